@@ -1,0 +1,1 @@
+"""Noise spectra, model fits and weight filters: arrays in, arrays out."""

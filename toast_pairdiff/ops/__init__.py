@@ -1,0 +1,3 @@
+"""The TOAST operators."""
+
+__all__: list[str] = []

@@ -1,0 +1,1 @@
+"""The generalized least-squares solver: arrays and a communicator in, maps out."""
