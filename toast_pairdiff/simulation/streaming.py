@@ -1,0 +1,121 @@
+"""Simulation of each observation's detector data only while it is being processed."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import toast
+import toast.ops
+import traitlets
+from toast.observation import default_values as defaults
+from toast.traits import Int, List, Unicode, trait_docs
+
+from .base import StrictTraits
+from .groups import GroupView
+
+
+class SimulationLoader:
+    """A loader for `Operator.load_apply` that simulates the data instead of reading them.
+
+    `load` creates zeroed `det_data` (several keys are separated by ";") and `det_flags`, then
+    applies the operators in order. `unload` frees all detector data made since. Metadata, such as
+    noise models, stay. Begin with `DefaultNoiseModel` if a later operator changes the model in
+    place, so that loading twice gives the same data.
+    """
+
+    def __init__(
+        self,
+        operators: Sequence[toast.ops.Operator],
+        det_data: str = defaults.det_data,
+        det_flags: str = defaults.det_flags,
+    ) -> None:
+        self.operators = list(operators)
+        self.det_data = det_data
+        self.det_flags = det_flags
+        self._group_view = GroupView()
+        self._resident: set[str] = set()
+
+    def attach(self, data: toast.Data) -> None:
+        """Become the loader of every observation."""
+        for obs in data.obs:
+            obs.loader = self
+
+    def load(self, obs: toast.Observation) -> None:
+        self._resident = set(obs.detdata.keys())
+        for key in self.det_data.split(";"):
+            if key in self._resident:
+                raise ValueError(
+                    f"observation {obs.name} already holds '{key}', so it cannot be streamed: "
+                    "create the observations with det_data=None"
+                )
+            obs.detdata.create(key, dtype=np.float64, units=defaults.det_data_units)
+        obs.detdata.ensure(self.det_flags, dtype=np.uint8)
+        allocated = set(obs.detdata.keys())
+        view = self._group_view(obs)
+        for operator in self.operators:
+            operator.apply(view)
+        # One detector's pointing is left over, which a mapmaker could mistake for a cache.
+        for operator in self.operators:
+            for key in _pointing_keys(operator) & set(obs.detdata.keys()) - allocated:
+                del obs.detdata[key]
+
+    def unload(self, obs: toast.Observation) -> None:
+        for key in set(obs.detdata.keys()) - self._resident:
+            del obs.detdata[key]
+
+
+def _pointing_keys(operator: toast.ops.Operator) -> set[str]:
+    """The detector data keys of the pointing operators that this one refers to."""
+    keys = set()
+    for trait in ("pixel_pointing", "stokes_weights", "detector_pointing"):
+        pointing = getattr(operator, trait, None)
+        if pointing is not None:
+            keys |= set(pointing.provides()["detdata"]) | _pointing_keys(pointing)
+    return keys
+
+
+@trait_docs
+class StreamObservations(StrictTraits, toast.ops.Operator):
+    """Simulates, processes and frees one observation at a time, then finalizes the processing.
+
+    This is `load_apply` with a `SimulationLoader`, as an operator that a config can name.
+    """
+
+    API = Int(0, help="Internal interface version for this operator")
+    simulate = List([], help="Operators that are applied in turn to fill an observation")
+    operators = List([], help="Operators that are executed on each observation, then finalized")
+    det_data = Unicode(defaults.det_data, help="Detector data keys to create, separated by ';'")
+    det_flags = Unicode(defaults.det_flags, help="Detector flag key to create")
+
+    @traitlets.validate("simulate", "operators")
+    def _check_operators(self, proposal: dict[str, Any]) -> list[toast.ops.Operator]:
+        for item in proposal["value"]:
+            if not isinstance(item, toast.ops.Operator):
+                raise traitlets.TraitError(
+                    f"trait '{proposal['trait'].name}' must list operators, "
+                    f"such as '@config:/operators/pd', but it has {item!r}"
+                )
+        return proposal["value"]
+
+    def _exec(self, data: toast.Data, detectors: list[str] | None = None, **kwargs: Any) -> None:
+        loader = SimulationLoader(self.simulate, self.det_data, self.det_flags)
+        for index, obs in enumerate(data.obs):
+            toast.utils.Logger.get().info_rank(
+                f"{self.name}: group {data.comm.group} begins observation {index + 1} of "
+                f"{len(data.obs)}, {obs.name}",
+                comm=data.comm.comm_group,
+            )
+            loader.load(obs)
+            for operator in self.operators:
+                operator.exec(data.select(obs_index=index), detectors=detectors)
+            loader.unload(obs)
+
+    def _finalize(self, data: toast.Data, **kwargs: Any) -> None:
+        for operator in self.operators:
+            operator.finalize(data)
+
+    def _requires(self) -> dict[str, list[str]]:
+        return {}
+
+    def _provides(self) -> dict[str, list[str]]:
+        return {}
