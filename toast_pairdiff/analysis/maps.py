@@ -111,7 +111,7 @@ def read_polarization(path: str | os.PathLike[str]) -> SkyMap:
     U changes sign if the header says IAU. A file that does not say is COSMO, as in HEALPix.
     """
     sky = read_healpix(path)
-    if re.search(r"_(inv)?cov$", sky.path.name.split(".")[0]):
+    if re.search(r"_(inv)?cov\.(fits|h5|hdf5)", sky.path.name):
         # TOAST labels the three columns of a Q/U covariance as I, Q and U.
         raise ValueError(f"{path} is named as a covariance, not as a map of Stokes parameters")
     stokes = sky.stokes()

@@ -99,10 +99,12 @@ class SpectrumEstimator:
                 f"expected Q, U or I, Q, U at the mask's N_side {self.nside} "
                 f"({self.mask.size} pixels), not an array of shape {maps.shape}"
             )
-        qu = np.where(hp.mask_bad(maps[-2:]) | (self.mask == 0), 0.0, maps[-2:])
-        if not np.isfinite(qu).all():
+        qu = maps[-2:]
+        finite = np.isfinite(qu)
+        if np.any(~finite & (self.mask != 0)):
             raise ValueError("the map has non-finite values inside the mask")
-        return qu
+        # Masked pixels keep their values: NaMaster's purification reaches just beyond the mask.
+        return np.where(finite & ~hp.mask_bad(qu), qu, 0.0)
 
 
 def _bin_centres(band_limit: int, bin_width: int) -> np.ndarray:
