@@ -37,9 +37,10 @@ def band_array(table: Table, names: np.ndarray) -> np.ndarray:
     centres = _centres_ghz(table)
     nominal = _named_frequencies(names, _LITEBIRD_NAME)
     if nominal is None:
-        nominal = _named_frequencies(names, _TOAST_NAME)
-        if nominal is None or not _describes(nominal, centres):
-            nominal = _cluster_centres(centres)
+        nominal = _cluster_centres(centres)
+        named = _named_frequencies(names, _TOAST_NAME)
+        if named is not None and (_describes(named, centres) or _parts_partners(nominal, names)):
+            nominal = named
     values, index = np.unique(np.nan_to_num(nominal), return_inverse=True)
     return np.array([f"{value:g}GHz" if value > 0 else "" for value in values])[index]
 
@@ -81,6 +82,17 @@ def _describes(nominal: np.ndarray, centres: np.ndarray) -> bool:
     """Whether the numbers in the names are these detectors' frequencies."""
     offsets = np.abs(nominal / centres - 1)
     return bool(np.all(offsets < 3 * _BAND_GAP) and np.median(offsets) < _BAND_GAP)
+
+
+def _parts_partners(nominal: np.ndarray, names: np.ndarray) -> bool:
+    """Whether a fake focal plane's partners land in different bands, or in none.
+
+    TOAST takes `bandcenter_sigma` in GHz for a fraction, so 1 GHz scatters the centres by 100%.
+    """
+    of_name = dict(zip(names.tolist(), nominal.tolist(), strict=True))
+    return any(
+        of_name.get("B-".join(name.rsplit("A-", 1)), ghz) != ghz for name, ghz in of_name.items()
+    )
 
 
 def _cluster_centres(centres: np.ndarray) -> np.ndarray:

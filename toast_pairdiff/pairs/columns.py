@@ -84,6 +84,9 @@ def quaternions(table: Table) -> np.ndarray:
     if quats.shape != (len(table), 4):
         raise ValueError("Focal plane column 'quat' must hold four numbers per detector")
     unknown = ~(np.abs(np.linalg.norm(quats, axis=1) - 1) < 1e-3) | _zeroed_pointing(table)
+    if "gamma" in table.colnames:
+        no_gamma = ~np.isfinite(numbers(table, "gamma"))
+        unknown |= no_gamma & ~no_gamma.all()  # Without a HWP the whole column may be blank.
     return np.where(unknown[:, None], np.nan, quats)
 
 

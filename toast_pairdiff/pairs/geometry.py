@@ -61,3 +61,9 @@ def pair_frame(quat_a: ArrayLike, quat_b: ArrayLike) -> tuple[np.ndarray, np.nda
 def angle_error(quat_a: ArrayLike, quat_b: ArrayLike) -> np.ndarray:
     """How far two polarization axes are from orthogonal, in radians from 0 to π/2."""
     return np.abs(np.abs(pair_frame(quat_a, quat_b)[1]) - np.pi / 2)
+
+
+def polarization_axis(quat: ArrayLike) -> np.ndarray:
+    """The unit vector along a frame's x axis."""
+    x, y, z, w = np.moveaxis(_normalized(quat), -1, 0)
+    return np.stack([1 - 2 * (y * y + z * z), 2 * (x * y + w * z), 2 * (x * z - w * y)], axis=-1)
