@@ -1,3 +1,11 @@
 """The TOAST operators."""
 
-__all__: list[str] = []
+from .gain_mismatch import GainMismatch
+from .pair_difference import PairDifference
+from .perturb_noise import PerturbNoise
+
+__all__ = [
+    "GainMismatch",
+    "PairDifference",
+    "PerturbNoise",
+]

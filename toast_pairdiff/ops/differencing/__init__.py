@@ -1,0 +1,1 @@
+"""The parts of `PairDifference`: its focal plane, noise model and detector data."""
