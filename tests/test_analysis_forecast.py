@@ -200,6 +200,8 @@ def test_ecsv_survives_windows_and_an_editor(tmp_path):
         ("--noise-levels t", "net_a net_b net_b\n1 2 3\n", "two columns"),
         ("--noise-levels t", "net_a[K] net_b[uK]\n1 2\n", "one unit"),
         ("--noise-levels t", "pair net\na 1\na 2\nb 3\n", "'b' has 1"),
+        ("--noise-levels t", "net_a,net_b\n1,2\n#N/A,3\n", "line 3: net_a is '#N/A'"),
+        ("--noise-levels t", "name,net_a,net_b\na,1,2\nTotal,1,2\n", "summary row"),
         ("--noise-levels missing", "", "No such file"),
         ("t --f-sky 0.1", "ell BB\n30 1\n40 1\n", "no unit"),
         ("t --f-sky 0.1", "ell BB[uK]\n30 1\n40 1\n", "cannot be converted"),

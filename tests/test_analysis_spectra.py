@@ -154,6 +154,14 @@ def test_doubtful_spectra_come_with_a_warning(folder, capsys):
     assert "smaller --apodization" in capsys.readouterr().err
 
 
+def test_small_patch_asks_for_wider_bins(folder, capsys):
+    words = ["spectra", folder / "pd_map.fits", "--threshold", 0.97, "--apodization", 3]
+    assert command(*words) == 0
+    assert "use wider bins" in capsys.readouterr().err
+    assert command(*words, "--bin-width", 30) == 0
+    assert capsys.readouterr().err == ""
+
+
 def test_unconverged_map_is_flagged_down_to_the_forecast(folder, capsys):
     path = write_fits(folder / "pd_bad_map.fits", random_sky(0), header=[("CONVERGD", False)])
     assert command("spectra", path) == 0

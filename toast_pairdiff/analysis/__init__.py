@@ -4,7 +4,7 @@ from .fisher import Forecast, forecast_sigma_r, sigma_r, white_noise_k2
 from .maps import SkyMap, read_map, read_polarization
 from .masks import apodize_c1, mask_from_hits, sky_fraction, well_observed
 from .skyplot import Patch, draw_map, find_patch
-from .spectra import SpectrumEstimator
+from .spectra import NarrowBinsWarning, SpectrumEstimator
 from .theory import Theory, read_theory
 from .variance import (
     array_excess_variance,
@@ -17,6 +17,7 @@ from .variance import (
 
 __all__ = [
     "Forecast",
+    "NarrowBinsWarning",
     "Patch",
     "SkyMap",
     "SpectrumEstimator",

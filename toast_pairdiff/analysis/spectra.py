@@ -1,5 +1,7 @@
 """Binned, mode-decoupled polarization spectra (MASTER), with NaMaster's conventions."""
 
+import warnings
+
 import ducc0
 import healpy as hp
 import numpy as np
@@ -12,6 +14,13 @@ VERSION = 1
 BACKENDS = ("ducc", "namaster")
 _FIRST_ELL = 2
 _JACOBI_ITERATIONS = 3
+# Reached by a disc 30 degrees across with bins of 10, where white noise begins to give negative
+# bandpowers. On smaller discs their errors grow to hundreds of times the sample variance's.
+_MAX_CONDITION_NUMBER = 1e3
+
+
+class NarrowBinsWarning(UserWarning):
+    """The patch is too small to tell neighbouring bins apart."""
 
 
 class SpectrumEstimator:
@@ -66,11 +75,15 @@ class SpectrumEstimator:
             "backend": backend,
             "purify_b": purify_b,
         }
-        self._backend = (
-            _NaMaster(self.mask, bin_width, purify_b)
-            if backend == "namaster"
-            else _Ducc(self.mask, bin_width)
-        )
+        ducc = _Ducc(self.mask, bin_width)
+        self._backend = ducc if backend == "ducc" else _NaMaster(self.mask, bin_width, purify_b)
+        if ducc.condition_number > _MAX_CONDITION_NUMBER:
+            message = (
+                f"bins of {bin_width} are too narrow for this patch (the coupling matrix has "
+                f"condition number {ducc.condition_number:.0e}), so the bandpowers are unreliable: "
+                "use wider bins"
+            )
+            warnings.warn(message, NarrowBinsWarning, stacklevel=2)
 
     def __call__(self, qu: np.ndarray, other: np.ndarray | None = None) -> Table:
         """The columns ell, EE, EB and BB: C_ell in the maps' unit squared.
@@ -121,6 +134,7 @@ class _Ducc:
         self._rings = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
         plus, minus = self._binned_coupling()
         # The sum and the difference of (EE, BB), and of (EB, BE), each couple only to themselves.
+        self.condition_number = max(np.linalg.cond(plus + minus), np.linalg.cond(plus - minus))
         self._inverse_sum = np.linalg.inv(plus + minus)
         self._inverse_difference = np.linalg.inv(plus - minus)
 

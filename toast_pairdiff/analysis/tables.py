@@ -18,7 +18,9 @@ _VERSIONS = {"toast_pairdiff.spectra": 1, "toast_pairdiff.theory": 1}
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][+-]?[0-9]+)?")
 _NAME_AND_UNIT = re.compile(r"(.*?)\s*[\[(](.*)[\])]")
 _BLANK_SEPARATED = re.compile(r'"((?:[^"]|"")*)"|(\S+(?:\s+[\[(][^\])]*[\])])?)')
-_COMMENT = re.compile(r'("[^"]*")|(?:^|(?<=[\s,;]))#.*')
+# A spreadsheet's "#N/A" or "#DIV/0!" is a bad value, not a comment that hides its row.
+_COMMENT = re.compile(r'("[^"]*")|(?:^|(?<=[\s,;]))#(?!N/A|[A-Z/0]+[!?]).*')
+_SUMMARY_LABELS = {"total", "totals", "sum", "mean", "average", "median"}
 _ALIASES = {"l": "ell", "ℓ": "ell", "multipole": "ell"}
 
 
@@ -133,6 +135,8 @@ def _rows(
                 f"{path}, line {number}: {len(cells)} values, but the header on line "
                 f"{header_line} names {n_columns} columns"
             )
+        if cells[0].lower().rstrip(":") in _SUMMARY_LABELS:
+            raise ValueError(f"{path}, line {number}: remove the summary row {cells[0]!r}")
         yield number, cells
 
 

@@ -1,6 +1,7 @@
 """`toast-pairdiff spectra`: EE, EB and BB of one or more maps under one mask."""
 
 import argparse
+import warnings
 from pathlib import Path
 
 import healpy as hp
@@ -11,7 +12,7 @@ from tqdm import tqdm
 from ..analysis.folders import check_writable, find_hits, is_unconverged, replacing, stem
 from ..analysis.maps import SkyMap, read_healpix, read_polarization
 from ..analysis.masks import APODIZATION_DEG, HITS_THRESHOLD, apodize_c1, well_observed
-from ..analysis.spectra import BACKENDS, SpectrumEstimator
+from ..analysis.spectra import BACKENDS, NarrowBinsWarning, SpectrumEstimator
 from ..analysis.units import conversion, parse_unit
 from . import warn
 
@@ -54,14 +55,7 @@ def run(args: argparse.Namespace) -> int:
     first = read_polarization(args.maps[0])
     other = _matching(read_polarization(args.cross), first) if args.cross else None
     outputs = _outputs(args)
-    estimator = SpectrumEstimator(
-        _own_mask(args, first) if args.mask else _hits_mask(args, first),
-        bin_width=args.bin_width,
-        ell_min=args.ell_min,
-        ell_max=args.ell_max,
-        backend=args.backend or ("namaster" if args.purify_b else "ducc"),
-        purify_b=args.purify_b,
-    )
+    estimator = _estimator(args, _own_mask(args, first) if args.mask else _hits_mask(args, first))
     unconverged_other = _check(other, estimator) if other else []
     tables = {}
     # disable=None shows progress only on a terminal.
@@ -90,6 +84,22 @@ def _outputs(args: argparse.Namespace) -> dict[Path, list[Path]]:
         check_writable(out)
         outputs.setdefault(out, []).append(path)
     return outputs
+
+
+def _estimator(args: argparse.Namespace, mask: np.ndarray) -> SpectrumEstimator:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", NarrowBinsWarning)
+        estimator = SpectrumEstimator(
+            mask,
+            bin_width=args.bin_width,
+            ell_min=args.ell_min,
+            ell_max=args.ell_max,
+            backend=args.backend or ("namaster" if args.purify_b else "ducc"),
+            purify_b=args.purify_b,
+        )
+    for warning in caught:
+        warn(str(warning.message))
+    return estimator
 
 
 def _own_mask(args: argparse.Namespace, first: SkyMap) -> np.ndarray:
