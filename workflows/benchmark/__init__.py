@@ -1,0 +1,1 @@
+"""Benchmarks of speed, memory and map noise. See docs/performance.md and docs/estimators.md."""
