@@ -26,7 +26,7 @@ def check_trait_names(cls: Any, names: Iterable[str], label: str) -> None:
 def check_config_entry(cls: Any, entry: dict[str, Any]) -> None:
     """Check the traits that a TOAST config gives for one object of a class.
 
-    `entry` maps each trait's name to a dict with its "value", whose references are resolved.
+    `entry` maps each trait's name to a dict with its "value".
     """
     given = {name: trait["value"] for name, trait in entry.items() if name not in ("class", "API")}
     label = f"{cls.__name__} '{given['name']}'" if given.get("name") else cls.__name__
@@ -34,7 +34,8 @@ def check_config_entry(cls: Any, entry: dict[str, Any]) -> None:
     traits = cls.class_traits()
     for name, value in given.items():
         trait = traits[name]
-        if type(trait) is traitlets.Instance and isinstance(value, str) and value != "None":
+        is_text = isinstance(value, str) and not value.startswith("@config:")
+        if type(trait) is traitlets.Instance and is_text and value != "None":
             raise traitlets.TraitError(
                 f"{label}: trait '{name}' must refer to another object, "
                 f"as in '@config:/operators/{value.rsplit('/')[-1]}', but it is the text '{value}'."
@@ -44,9 +45,13 @@ def check_config_entry(cls: Any, entry: dict[str, Any]) -> None:
 
 
 def _check_dimension(label: str, name: str, value: Any, default: Any) -> None:
-    if not (isinstance(value, u.Quantity) and isinstance(default, u.Quantity)):
+    if value is None:
         return
-    if not value.unit.is_equivalent(default.unit):
+    if not isinstance(value, u.Quantity):
+        raise traitlets.TraitError(
+            f"{label}: trait '{name}' needs a unit, as in Quantity('5 s'), but it is {value!r}."
+        )
+    if isinstance(default, u.Quantity) and not value.unit.is_equivalent(default.unit):
         raise traitlets.TraitError(
             f"{label}: trait '{name}' needs a unit like {default.unit}, but it is {value}."
         )

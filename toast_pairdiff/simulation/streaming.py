@@ -10,6 +10,7 @@ import traitlets
 from toast.observation import default_values as defaults
 from toast.traits import Int, List, Unicode, trait_docs
 
+from ..streaming import Streaming, operator_list, timed
 from .base import StrictTraits
 from .groups import GroupView
 
@@ -53,7 +54,8 @@ class SimulationLoader:
         allocated = set(obs.detdata.keys())
         view = self._group_view(obs)
         for operator in self.operators:
-            operator.apply(view)
+            with timed(operator):
+                operator.apply(view)
         # One detector's pointing is left over, which a mapmaker could mistake for a cache.
         for operator in self.operators:
             for key in _pointing_keys(operator) & set(obs.detdata.keys()) - allocated:
@@ -75,7 +77,7 @@ def _pointing_keys(operator: toast.ops.Operator) -> set[str]:
 
 
 @trait_docs
-class StreamObservations(StrictTraits, toast.ops.Operator):
+class StreamObservations(StrictTraits, Streaming, toast.ops.Operator):
     """Simulates, processes and frees one observation at a time, then finalizes the processing.
 
     This is `load_apply` with a `SimulationLoader`, as an operator that a config can name.
@@ -83,39 +85,18 @@ class StreamObservations(StrictTraits, toast.ops.Operator):
 
     API = Int(0, help="Internal interface version for this operator")
     simulate = List([], help="Operators that are applied in turn to fill an observation")
-    operators = List([], help="Operators that are executed on each observation, then finalized")
     det_data = Unicode(defaults.det_data, help="Detector data keys to create, separated by ';'")
     det_flags = Unicode(defaults.det_flags, help="Detector flag key to create")
 
-    @traitlets.validate("simulate", "operators")
-    def _check_operators(self, proposal: dict[str, Any]) -> list[toast.ops.Operator]:
-        for item in proposal["value"]:
-            if not isinstance(item, toast.ops.Operator):
-                raise traitlets.TraitError(
-                    f"trait '{proposal['trait'].name}' must list operators, "
-                    f"such as '@config:/operators/pd', but it has {item!r}"
-                )
-        return proposal["value"]
+    @traitlets.validate("simulate")
+    def _check_simulate(self, proposal: dict[str, Any]) -> list[toast.ops.Operator]:
+        return operator_list(proposal)
 
     def _exec(self, data: toast.Data, detectors: list[str] | None = None, **kwargs: Any) -> None:
         loader = SimulationLoader(self.simulate, self.det_data, self.det_flags)
-        for index, obs in enumerate(data.obs):
-            toast.utils.Logger.get().info_rank(
-                f"{self.name}: group {data.comm.group} begins observation {index + 1} of "
-                f"{len(data.obs)}, {obs.name}",
-                comm=data.comm.comm_group,
-            )
-            loader.load(obs)
-            for operator in self.operators:
-                operator.exec(data.select(obs_index=index), detectors=detectors)
-            loader.unload(obs)
-
-    def _finalize(self, data: toast.Data, **kwargs: Any) -> None:
-        for operator in self.operators:
-            operator.finalize(data)
-
-    def _requires(self) -> dict[str, list[str]]:
-        return {}
-
-    def _provides(self) -> dict[str, list[str]]:
-        return {}
+        with self._guard(data):
+            for index, obs in enumerate(data.obs):
+                self._announce(data, index, len(data.obs), obs.name)
+                loader.load(obs)
+                self._process(data.select(obs_index=index), detectors)
+                loader.unload(obs)
