@@ -37,12 +37,18 @@ class CommonMode:
 
 
 def measure_common_mode(
-    half_sum: np.ndarray, half_difference: np.ndarray, runs: GoodRuns, rate_hz: float, hwp_hz: float
+    streams: list[np.ndarray],
+    runs: GoodRuns,
+    rate_hz: float,
+    hwp_hz: float = 0.0,
+    floor_hz: float = 0.0,
 ) -> CommonMode:
+    """The arguments are those of `welch`, for the half sum and the half difference."""
+    half_sum, half_difference = streams
     # A first regression takes out most of the leak, so that gaps are bridged to suit the noise.
     varying = half_sum - half_sum.mean()
     leak = float(varying @ half_difference / max(varying @ varying, np.finfo(float).tiny))
-    spectrum = welch([half_sum, half_difference - leak * half_sum], runs, rate_hz, hwp_hz)
+    spectrum = welch([half_sum, half_difference - leak * half_sum], runs, rate_hz, hwp_hz, floor_hz)
     for _ in range(2):
         noise = fit_one_over_f(spectrum, spectrum.power[1, 1])
         dominant = spectrum.power[0, 0] > _MIN_CONTRAST * noise(spectrum.freq_hz)

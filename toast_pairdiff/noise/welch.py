@@ -39,12 +39,16 @@ class _Binning:
 
 
 def welch(
-    streams: Sequence[np.ndarray], runs: GoodRuns, rate_hz: float, hwp_hz: float = 0.0
+    streams: Sequence[np.ndarray],
+    runs: GoodRuns,
+    rate_hz: float,
+    hwp_hz: float = 0.0,
+    floor_hz: float = 0.0,
 ) -> Spectrum:
     """Spectra of compact streams that share their gaps, without the harmonics of `hwp_hz`.
 
     Gaps are bridged, so that red noise does not leak to high frequencies, and the power that
-    the bridges lack is restored.
+    the bridges lack is restored. Frequencies below `floor_hz` are left out.
     """
     if runs.n_good < MIN_GOOD_SAMPLES:
         raise UnusableStream(
@@ -53,7 +57,7 @@ def welch(
     length = _segment_length(runs.span)
     n_segments = int(np.ceil(2 * (runs.span - length) / length - 0.25)) + 1
     firsts = np.linspace(0, runs.span - length, n_segments).astype(np.int64)
-    binning = _binning(length, rate_hz, round(abs(hwp_hz), 4))
+    binning = _binning(length, rate_hz, round(abs(hwp_hz), 4), min(floor_hz, rate_hz / 20))
     n_bins, taper = binning.counts.size, _hann(length)
 
     windows = [_bridge_window(stream) for stream in streams]
@@ -112,9 +116,9 @@ def _hann(length: int) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=4)
-def _binning(length: int, rate_hz: float, hwp_hz: float) -> _Binning:
+def _binning(length: int, rate_hz: float, hwp_hz: float, floor_hz: float) -> _Binning:
     freq = np.fft.rfftfreq(length, 1 / rate_hz)
-    usable = np.ones(freq.size, bool)
+    usable = freq >= floor_hz
     usable[:_FIRST_MODE] = usable[-1] = False
     line_freq = aliased(hwp_hz * np.arange(1, HWP_HARMONICS + 1), rate_hz)
     half_width = max(_LINE_HALF_WIDTH * hwp_hz, 2 * freq[1])

@@ -1,7 +1,5 @@
 """What all operators on pairs share: traits, the loop over observations, and errors under MPI."""
 
-import difflib
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -14,6 +12,7 @@ from toast.utils import Logger
 
 from .. import parallel
 from ..pairs import Pairing, PairLimits, find_pairs
+from .strict_config import StrictConfig, check_trait_names
 
 CUTS_KEY = "pairdiff_cuts"
 
@@ -22,15 +21,6 @@ def record_cuts(obs: toast.Observation, reasons: dict[str, str]) -> None:
     """Keep why detectors were cut, for the report. The first reason given stands."""
     if reasons:
         obs[CUTS_KEY] = {**reasons, **obs.get(CUTS_KEY, {})}
-
-
-def refuse_unknown_traits(cls: type, names: Iterable[str]) -> None:
-    known = cls.class_trait_names()  # type: ignore[attr-defined]
-    for name in names:
-        if name not in known:
-            close = difflib.get_close_matches(name, known, n=1)
-            hint = f" Did you mean '{close[0]}'?" if close else ""
-            raise traitlets.TraitError(f"{cls.__name__} has no trait '{name}'.{hint}")
 
 
 def check_range(proposal: Any, low: float, high: float = np.inf, unit: Any = None) -> Any:
@@ -59,7 +49,7 @@ def check_choice(proposal: Any, *choices: str) -> str:
 
 
 @trait_docs
-class PairOperator(toast.ops.Operator):
+class PairOperator(StrictConfig, toast.ops.Operator):
     """Base class of the operators that handle detector pairs.
 
     Subclasses implement `_exec_observation`, which all ranks of a group call together, and
@@ -97,7 +87,7 @@ class PairOperator(toast.ops.Operator):
         return check_range(proposal, 0, 90, u.deg)
 
     def __init__(self, **kwargs: Any) -> None:
-        refuse_unknown_traits(type(self), kwargs)
+        check_trait_names(type(self), kwargs, type(self).__name__)
         super().__init__(**kwargs)
         self._held_error: Exception | None = None
 
@@ -106,7 +96,7 @@ class PairOperator(toast.ops.Operator):
     ) -> None:
         raise NotImplementedError
 
-    def _start(self, data: toast.Data) -> None:
+    def _start(self, data: toast.Data, detectors: set[str] | None) -> None:
         """Checks before each pass over observations, called by all ranks of a group."""
 
     def _finish(self, data: toast.Data) -> None:
@@ -134,7 +124,7 @@ class PairOperator(toast.ops.Operator):
         try:
             with parallel.abort_if_alone(world if data.comm.group_size > 1 else None):
                 selected = self._selection(data, detectors)
-                self._start(data)
+                self._start(data, selected)
                 for obs in list(data.obs):
                     self._exec_observation(data, obs, selected)
         except Exception as error:

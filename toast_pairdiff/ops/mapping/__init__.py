@@ -1,0 +1,1 @@
+"""What the three mapmakers share: pointing, packing, splits, progress and products."""

@@ -1,0 +1,1 @@
+"""From a TOAST observation, however distributed, to whole streams of good samples."""
