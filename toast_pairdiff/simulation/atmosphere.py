@@ -1,6 +1,10 @@
 """TOAST's atmosphere at a resolution that a laptop affords, with a cache that cannot go stale."""
 
+import contextlib
 import hashlib
+import shutil
+import uuid
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +14,17 @@ from astropy import units as u
 from toast.observation import default_values as defaults
 from toast.traits import Float, Int, Quantity, Unicode, trait_docs
 
+from ..parallel import broadcast, together
 from .base import StrictTraits
 from .groups import GroupView
 
 _CACHE_VERSION = 1
-# The traits that shape the simulated volume, apart from those in TOAST's file names.
+# The traits that shape the simulated volume.
 _VOLUME_TRAITS = (
     *("lmin_center", "lmin_sigma", "lmax_center", "lmax_sigma", "z0_center", "z0_sigma"),
     *("zatm", "zmax", "xstep", "ystep", "zstep", "wind_dist", "nelem_sim_max", "corr_lim"),
     *("field_of_view", "turnaround_interval", "shared_flags", "shared_flag_mask"),
+    *("realization", "component"),
 )
 
 
@@ -64,13 +70,35 @@ class CoarseAtmosphere(StrictTraits, toast.ops.SimAtmosphere):
             )
         try:
             for obs in data.obs:
-                if cache_root is not None:
-                    self.cache_dir = str(self._cache_folder(Path(cache_root), obs))
-                super()._exec(self._group_view(obs), detectors=detectors, **kwargs)
+                with self._cache(cache_root, obs) as self.cache_dir:
+                    super()._exec(self._group_view(obs), detectors=detectors, **kwargs)
                 if pointing is None and defaults.quats_azel in obs.detdata:
                     del obs.detdata[defaults.quats_azel]
         finally:
             self.cache_dir, self.detector_pointing = cache_root, pointing
+
+    @contextlib.contextmanager
+    def _cache(self, root: str | None, obs: toast.Observation) -> Iterator[str | None]:
+        """The folder for TOAST to use. A new one is private until complete, for jobs that race."""
+        if root is None:
+            yield None
+            return
+        comm = obs.comm.comm_group
+        final = working = self._cache_folder(Path(root), obs)
+        with together(comm):
+            if obs.comm.group_rank == 0 and not final.is_dir():
+                working = final.with_name(f".{final.name}-{uuid.uuid4().hex}")
+                # TOAST retries for ever if it cannot make the folder.
+                working.mkdir(parents=True)
+        working = broadcast(comm, working)
+        is_draft = working != final and obs.comm.group_rank == 0
+        try:
+            yield str(working)
+            if is_draft:
+                _publish(working, final)
+        finally:
+            if is_draft:
+                shutil.rmtree(working, ignore_errors=True)
 
     def _cache_folder(self, root: Path, obs: toast.Observation) -> Path:
         weather = obs.telescope.site.weather
@@ -79,16 +107,14 @@ class CoarseAtmosphere(StrictTraits, toast.ops.SimAtmosphere):
         facts = [getattr(self, name) for name in _VOLUME_TRAITS]
         facts += [weather.air_temperature, weather.west_wind, weather.south_wind]
         facts += [obs.telescope.focalplane.field_of_view, obs.telescope.focalplane.sample_rate]
+        facts += [obs.telescope.site.uid, obs.telescope.uid, obs.session.uid]
         facts += [obs.session.start, obs.session.end]
         facts += [obs.get(f"scan_{end}_{axis}") for axis in ("az", "el") for end in ("min", "max")]
         facts.append(self._first_turnaround(obs))
         # Rounded, since a value that went through a config file has lost its last digit.
         words = [f"{fact.si:.10g}" if isinstance(fact, u.Quantity) else str(fact) for fact in facts]
         digest = hashlib.sha256(" ".join(words).encode()).hexdigest()[:16]
-        folder = root / f"v{_CACHE_VERSION}-{digest}"
-        # TOAST retries for ever if it cannot make the folder.
-        folder.mkdir(parents=True, exist_ok=True)
-        return folder
+        return root / f"v{_CACHE_VERSION}-{digest}"
 
     def _first_turnaround(self, obs: toast.Observation) -> str:
         """Stands for the scan speed, which matters because volumes end at turnarounds."""
@@ -99,3 +125,11 @@ class CoarseAtmosphere(StrictTraits, toast.ops.SimAtmosphere):
 
     def _requires(self) -> dict[str, list[str]]:
         return {"shared": [self.times, defaults.boresight_azel]}
+
+
+def _publish(draft: Path, final: Path) -> None:
+    try:
+        draft.rename(final)
+    except OSError:
+        if not final.is_dir():  # Otherwise another job was first, with the same volumes.
+            raise
