@@ -138,7 +138,7 @@ def mapmaker_joint(job: Any, otherargs: Any, runargs: Any, data: toast.Data) -> 
     _make_maps(job.operators.joint, job, otherargs, data)
 
 
-def enabled_templates(job: Any) -> list[Any]:
+def _enabled_templates(job: Any) -> list[Any]:
     """The enabled ones of the templates that `setup_pair_templates` added."""
     available = vars(job.templates) if hasattr(job, "templates") else {}
     return [available[n] for n in _TEMPLATE_NAMES if n in available and available[n].enabled]
@@ -157,7 +157,7 @@ def _make_maps(mapmaker: Any, job: Any, otherargs: Any, data: toast.Data) -> Non
                 )
             setattr(mapmaker, trait, getattr(job, choice))
     if not mapmaker.templates:
-        mapmaker.templates = enabled_templates(job)
+        mapmaker.templates = _enabled_templates(job)
     if mapmaker.output_dir == "." and getattr(otherargs, "out_dir", None) is not None:
         mapmaker.output_dir = str(Path(otherargs.out_dir))
     _apply(mapmaker, data, streamed=True)

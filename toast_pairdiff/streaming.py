@@ -11,6 +11,7 @@ from toast.traits import List
 from toast.utils import Logger
 
 from .guard import abort_on_error
+from .ops import CalibratePairs
 
 
 @contextlib.contextmanager
@@ -46,7 +47,14 @@ class Streaming(traitlets.HasTraits):
 
     @traitlets.validate("operators")
     def _check_operators(self, proposal: dict[str, Any]) -> list[toast.ops.Operator]:
-        return operator_list(proposal)
+        for operator in operator_list(proposal):
+            pools = isinstance(operator, CalibratePairs) and not operator.per_observation
+            if pools and operator.correct and operator.enabled:
+                raise traitlets.TraitError(
+                    f"{operator.name} cannot correct streamed observations with pooled gains, "
+                    "which are known only at the end: set per_observation=True or correct=False"
+                )
+        return proposal["value"]
 
     def _guard(self, data: toast.Data) -> contextlib.AbstractContextManager[None]:
         """Other groups would learn of an error only after their last observation, or never."""

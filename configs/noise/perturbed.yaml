@@ -1,0 +1,7 @@
+# Each detector's NET, knee and slope are scattered by 10%, afresh in each scan.
+operators:
+  perturb_noise:
+    class: toast_pairdiff.PerturbNoise
+    enabled: true
+    scatter: 0.1
+    per_pair: false
