@@ -6,6 +6,7 @@ import sys
 import healpy as hp
 import numpy as np
 import pytest
+import simulate
 from analysis_inputs import (
     N_PIXELS,
     NSIDE,
@@ -17,18 +18,28 @@ from analysis_inputs import (
     write_report,
 )
 from astropy import units as u
+from astropy.table import Table
 from astropy.wcs import WCS
 from matplotlib.figure import Figure
 from toast.pixels import PixelData, PixelDistribution
 from toast.pixels_io_wcs import write_wcs
 
-from toast_pairdiff.analysis import draw_map, figures, find_patch, read_map, read_polarization
+from toast_pairdiff.analysis import (
+    SpectrumEstimator,
+    draw_map,
+    figures,
+    find_patch,
+    mask_from_hits,
+    read_map,
+    read_polarization,
+)
+from toast_pairdiff.ops import PDMapMaker
 
 
-def write_with_toast(path, values, header=None):
+def write_with_toast(path, values, header=None, unit=u.K):
     distribution = PixelDistribution(n_pix=N_PIXELS, n_submap=12, local_submaps=np.arange(12))
     distribution.nest = True
-    pixels = PixelData(distribution, np.float64, n_value=len(values), units=u.K)
+    pixels = PixelData(distribution, np.float64, n_value=len(values), units=unit)
     pixels.data[:] = hp.reorder(values, r2n=True).T.reshape(pixels.data.shape)
     pixels.write(str(path), extra_header=header)
     return path
@@ -60,6 +71,35 @@ def test_toasts_healpix_maps_are_read(tmp_path, suffix, n_stokes):
     assert (found.unit, found.frame) == ("K", "equatorial")
 
 
+@pytest.mark.parametrize(("name", "unit"), [("map", "uK"), ("map", "mK"), ("cov", "K2")])
+def test_units_that_toast_truncates_in_hdf5_are_restored(tmp_path, name, unit):
+    path = write_with_toast(tmp_path / f"a_{name}.h5", np.ones((3, N_PIXELS)), unit=u.Unit(unit))
+    assert read_map(path).unit == unit
+
+
+def test_mapmakers_products_give_the_input_skys_spectra_and_figures(tmp_path, capsys):
+    plane = simulate.focalplane(n_pix=19, width=25.0)
+    data = simulate.observe(plane, hwp_rpm=120, throw=50.0)
+    sky, operators = random_sky(0), simulate.pointing(data, nside=NSIDE)
+    simulate.add_sky(data, operators, hp.reorder(sky, r2n=True).T)
+    common = {"output_dir": str(tmp_path), "noise_model": "noise_model", **operators}
+    PDMapMaker(name="pd", **common).apply(data)
+    operators["stokes_weights"].IAU = True
+    PDMapMaker(name="iau", output_format="hdf5", **common).apply(data)
+
+    mask = mask_from_hits(hp.read_map(tmp_path / "pd_hits.fits"), apodization_deg=4)
+    expected = SpectrumEstimator(mask, bin_width=30)(sky)
+    for name, suffix in [("pd", "fits"), ("iau", "h5")]:
+        path = tmp_path / f"{name}_map.{suffix}"
+        assert command("spectra", path, "--apodization", 4, "--bin-width", 30) == 0
+        table = Table.read(tmp_path / f"{name}_spectra.ecsv")
+        for spectrum in ("EE", "EB", "BB"):
+            np.testing.assert_allclose(np.array(table[spectrum]), expected[spectrum], rtol=1e-3)
+    assert command("plot", tmp_path) == 0
+    assert len(list((tmp_path / "plots").iterdir())) == 2 * 5
+    assert "WARNING" not in capsys.readouterr().err
+
+
 def test_partial_compressed_single_precision_map_is_read(tmp_path):
     sky = random_sky(0).astype(np.float32) * (patch_hits() > 0)
     stored = hp.reorder(np.where(sky == 0, np.float32(hp.UNSEEN), sky), r2n=True)
@@ -84,6 +124,7 @@ def test_stokes_columns_are_found_by_name(tmp_path):
         ("a.fits", {"column_names": ["I", "Q", "HITS"]}, "which columns"),
         ("a.fits", {"column_units": ["K", "K", "uK"]}, "differ in unit"),
         ("a.fits", {"header": [("POLCCONV", "OTHER")]}, "neither COSMO nor IAU"),
+        ("a.fits", {"header": [("PDFORMAT", 2)]}, "version 2"),
         ("a.fits", {"header": [("ORDERING", "")]}, "ORDERING"),
     ],
 )

@@ -59,9 +59,7 @@ def convergence_figure(report: Mapping[str, Any]) -> Figure:
     figure = _figure(title, 6.4, 4.4, unconverged=not report["converged"])
     ax = figure.subplots()
     residuals = np.array(report["residuals"], dtype=float)
-    # The list may or may not begin with the residual before the first iteration.
-    first = max(report["iterations"] - len(residuals) + 1, 0)
-    ax.plot(first + np.arange(len(residuals)), residuals, ".-", label="residual")
+    ax.plot(1 + np.arange(len(residuals)), residuals, ".-", label="residual")
     ax.axhline(report["tolerance"], color="0.4", linestyle="--", label="tolerance")
     ax.set(xlabel="Iteration", ylabel="Residual norm / right-hand side norm", yscale="log")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -80,7 +78,12 @@ def noise_figure(report: Mapping[str, Any]) -> Figure:
     for index, (key, (scale, label)) in enumerate(_NOISE_PARAMETERS.items()):
         ax = figure.add_subplot(n_rows, 3, 3 * (n_rows - 1) + index + 1)
         values = scale * np.array([fit[key] for fit in fits], dtype=float)
-        _histogram(ax, values, np.array([np.nanmin(values), np.nanmax(values)]), bins=30)
+        low, high = np.nanmin(values), np.nanmax(values)
+        if 0 < 30 * low < high:  # Such as the knees of sum and difference streams.
+            ax.hist(values, bins=np.geomspace(low, high, 41).tolist(), histtype="stepfilled")
+            ax.set_xscale("log")
+        else:
+            _histogram(ax, values, np.array([low, high]), bins=30)
         ax.set(xlabel=label, ylabel="Fits")
     return figure
 

@@ -14,6 +14,7 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 from astropy.wcs import WCS
 
+_MAP_VERSION = 1
 _FRAMES = {
     "C": "equatorial",
     "Q": "equatorial",
@@ -88,6 +89,10 @@ def read_map(path: str | os.PathLike[str]) -> SkyMap:
             sky = _read_hdf5(path) if h5py.is_hdf5(path) else _read_fits(path)
     except (OSError, ValueError, TypeError, KeyError, IndexError, EOFError) as error:
         raise ValueError(f"{path} is not a readable FITS or HDF5 map: {error}") from error
+    if (version := sky.header.get("PDFORMAT", _MAP_VERSION)) != _MAP_VERSION:
+        raise ValueError(
+            f"{path} is in version {version} of our map format; this release reads {_MAP_VERSION}"
+        )
     if np.isinf(sky.values).any():
         raise ValueError(f"{path} holds infinite values")
     sky.values[np.isnan(sky.values) | hp.mask_bad(sky.values)] = 0
@@ -168,6 +173,8 @@ def _read_hdf5(path: Path) -> SkyMap:
         header = {key.upper(): _scalar(value) for key, value in file["map"].attrs.items()}
         values = np.atleast_2d(file["map"][()]).astype(float, copy=False)
     unit = _text(header.get("UNITS", ""))
+    # TOAST takes a unit of two characters for a value and its comment, and keeps the first.
+    unit = {"u": "uK", "m": "mK", "K": "K2" if path.stem.endswith("_cov") else "K"}.get(unit, unit)
     return _healpix_map(path, values, _is_nested(header), header, _names(header, values), unit)
 
 

@@ -75,7 +75,7 @@ def draw_map(
     Args:
         values: A HEALPix map, or a (y, x) image with its `wcs`.
         patch: The region to show; by default `find_patch` of the observed pixels.
-        limits: Of the colour scale. By default symmetric, at the 99th percentile, for a map of
+        limits: Of the colour scale. By default symmetric, at the 95th percentile, for a map of
             both signs, and from zero to the maximum for a positive one.
         label: Of the colour bar; None for no bar.
         frame: "equatorial", "galactic", "ecliptic" or "", to name the axes.
@@ -110,7 +110,7 @@ def _limits(values: np.ndarray) -> tuple[float, float]:
         return -1.0, 1.0
     if values.min() > 0:
         return 0.0, float(values.max())
-    limit = float(np.percentile(np.abs(values), 99))
+    limit = float(np.percentile(np.abs(values), 95))
     return -limit, limit
 
 
