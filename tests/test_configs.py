@@ -73,13 +73,15 @@ def test_editing_habits_change_nothing(tmp_path, edit):
         (BASE.replace("PixelsHealpix", "PixelsHealpx"), "cannot import"),
         (BASE.replace("  pixels:", "  pixel:"), "Did you mean 'pixels'"),
         (BASE.replace("schedule_1day", "absent"), "cannot read configs/absent.txt"),
+        (BASE.replace("so_thin: ", "so_thin:\xa0"), "Line 11 has a no-break space"),
+        (BASE.replace("32", "'32'"), "'so_thin' must be of type int, but it is the text '32'"),
         ("", "no 'operators'"),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_mistakes_in_a_file_are_named(tmp_path, text, message):
     (tmp_path / "bad.yaml").write_text(text)
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((ValueError, TraitError), match=message):
         settings("--config", tmp_path / "bad.yaml")
 
 

@@ -20,6 +20,7 @@ from ..guard import abort_on_error
 from ..ops import PDMapMaker, PerturbNoise
 from ..parallel import together
 from ..simulation import CoarseAtmosphere, ObserveSchedule, ScanCMB, sky_pointing, so_telescope
+from ..threads import share_cores
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
         if rank == 0:
             print(f"[{time.monotonic() - started:3.0f} s] {message}", flush=True)
 
-    with abort_on_error(world):
+    with abort_on_error(world), share_cores(world):
         with together(world):
             args.out.mkdir(parents=True, exist_ok=True)
         pixels, weights = sky_pointing(size.nside)

@@ -1,6 +1,7 @@
 """The Simons Observatory's simulated telescopes."""
 
 from astropy import units as u
+from threadpoolctl import threadpool_limits
 from toast.instrument import Telescope
 
 
@@ -34,13 +35,15 @@ def so_telescope(
     available = sorted({band for slot in chosen for band in hardware["wafer_slots"][slot]["bands"]})
     for band in _split(bands):
         _check_known(f"band of {name}", band, available)
-    return simulated_telescope(
-        telescope_name=name,
-        bands=",".join(_split(bands)),
-        wafer_slots=",".join(chosen),
-        thinfp=thin,
-        sample_rate=sample_rate_hz * u.Hz,
-    )
+    # It rotates one quaternion at a time, and waking threads for each is slow on a busy machine.
+    with threadpool_limits(1):
+        return simulated_telescope(
+            telescope_name=name,
+            bands=",".join(_split(bands)),
+            wafer_slots=",".join(chosen),
+            thinfp=thin,
+            sample_rate=sample_rate_hz * u.Hz,
+        )
 
 
 def _split(names: str) -> list[str]:

@@ -97,9 +97,9 @@ def _merge_trait(
     except ValueError:
         expected = config[section][name][trait]["type"]
         example = ", as in Quantity('5 s')" if expected == "Quantity" else ""
+        found = f"the text {given['value']!r}" if given["type"] == "str" else given["value"]
         raise TraitError(
-            f"{label}: trait '{trait}' must be of type {expected}{example}, "
-            f"but it is {given['value']}"
+            f"{label}: trait '{trait}' must be of type {expected}{example}, but it is {found}"
         ) from None
 
 

@@ -33,7 +33,13 @@ def load_config_file(path: str) -> Config:
         return _load_with_toast(document, kind)
     except Exception as error:
         # Each parser has its own exceptions, and TOAST evaluates values as Python.
-        raise ValueError(f"config {path}: {error}") from error
+        raise ValueError(f"config {path}: {error}{_invisible_hint(text)}") from error
+
+
+def _invisible_hint(text: str) -> str:
+    before, space, _ = text.partition("\xa0")
+    line = before.count("\n") + 1
+    return f"\nLine {line} has a no-break space: replace it with a plain one." if space else ""
 
 
 def _without_tabs(text: str) -> str:

@@ -14,6 +14,7 @@ from toast.utils import Logger
 
 from ..guard import abort_on_error, describe
 from ..parallel import together
+from ..threads import share_cores
 
 CONFIG_LOG = "config_log.yaml"
 
@@ -22,7 +23,7 @@ def run_main(main: Callable[[Any], None]) -> int:
     """Call `main(world)` and return the exit status. An error on any rank ends all of them."""
     world, _, _ = toast.get_world()
     try:
-        with abort_on_error(world):
+        with abort_on_error(world), share_cores(world):
             _check_launch(world)
             main(world)
     except Exception as error:
@@ -83,5 +84,10 @@ def _log_config(job: SimpleNamespace, out_dir: Path) -> None:
     out_dir.mkdir(parents=True, exist_ok=True)
     objects = [*vars(job.templates).values(), *vars(job.operators).values()]
     partial = out_dir / f".{os.getpid()}.{CONFIG_LOG}"
-    toast.config.dump_config(str(partial), toast.config.build_config(objects))
+    config = toast.config.build_config(objects)
+    for entry in [entry for section in config.values() for entry in section.values()]:
+        for trait in entry.keys() - {"class"}:
+            # TOAST writes the help as comments, in the locale's encoding.
+            entry[trait]["help"] = entry[trait]["help"].encode("ascii", "namereplace").decode()
+    toast.config.dump_config(str(partial), config)
     partial.replace(out_dir / CONFIG_LOG)
