@@ -8,6 +8,7 @@ python -m workflows.benchmark tables                    print the results as Mar
 
 import argparse
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 from .jobs import JOBS, PARTS, Job
@@ -30,6 +31,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--pairs", type=int, help=f"rough number of pairs (default {Size.pairs})")
     add("--minutes", type=float, help=f"length of a scan (default {Size.minutes:g})")
     add("--nside", type=int, help=f"resolution of the maps (default {Size.nside})")
+    add("--repeats", type=int, help="processes for each job (default: 3 for short jobs, else 1)")
     add("--furax-venv", type=Path, help="virtual environment that holds furax[mapmaking,toast]")
     add(
         "--schedule",
@@ -101,8 +103,14 @@ def _main(args: argparse.Namespace) -> None:
         return
     names = args.parts or _PART_NAMES
     jobs = _jobs(names)
+    if args.repeats is not None:
+        if args.repeats < 1:
+            raise ValueError(f"--repeats must be at least 1, not {args.repeats}")
+        jobs = [replace(job, repeats=args.repeats) for job in jobs]
     running = args.command == "run"
     furax_python = _furax_python(args.furax_venv, jobs) if running else None
+    if running and "day" in names and not args.schedule.is_file():
+        raise ValueError(f"--schedule: there is no file {args.schedule}")
     size = folder_size(root, pairs=args.pairs, minutes=args.minutes, nside=args.nside)
     _prepare(jobs, size, root)
     if not running:

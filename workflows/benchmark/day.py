@@ -37,7 +37,7 @@ def run_day(schedule: Path, thin: int, nside: int, root: Path) -> str:
     ]
     log = folder / "log.txt"
     start = time.perf_counter()
-    process = launch.start(command, _RANKS, 1, root / "cache", log)
+    process = launch.start(command, _RANKS, 1, log)
     peak_bytes = _watch_memory(process)
     seconds = time.perf_counter() - start
     launch.finish(process, log)

@@ -12,7 +12,7 @@ _THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "NUMBA", "DUCC0")
 
 
 def start(
-    command: Sequence[str], ranks: int, threads: int, cache: Path, log: Path
+    command: Sequence[str], ranks: int, threads: int, log: Path, **variables: str
 ) -> subprocess.Popen[bytes]:
     """Start `command` pinned to one core for each rank and thread, as far as there are cores."""
     cores = sorted(os.sched_getaffinity(0))[: ranks * threads]
@@ -22,10 +22,7 @@ def start(
     environment = {
         **os.environ,
         **{f"{library}_NUM_THREADS": str(threads) for library in _THREAD_VARIABLES},
-        "NUMBA_CACHE_DIR": str(cache),
-        "JAX_COMPILATION_CACHE_DIR": str(cache),
-        "JAX_PLATFORMS": "cpu",
-        "JAX_ENABLE_X64": "1",
+        **variables,
     }
     with log.open("w") as stream:
         return subprocess.Popen(

@@ -28,7 +28,7 @@ def run_job(job: Job, root: Path, furax_python: Path | None) -> dict[str, Any]:
     noiseless = None
     if job.filters:
         sky_folder = folder / "sky_alone"
-        sky_run = _run(replace(job, det_data="sky"), root, sky_folder, python, root / "cache")
+        sky_run = _run(replace(job, det_data="sky"), root, sky_folder, python)
         noiseless = truth.read(sky_folder / sky_run["map_file"])
     result = {
         **runs[len(runs) // 2],
@@ -53,25 +53,22 @@ def hardware() -> str:
 def _timed_run(job: Job, root: Path, folder: Path, python: str) -> dict[str, Any]:
     if job.cold:
         with tempfile.TemporaryDirectory() as empty:
-            return _run(job, root, folder, python, Path(empty))
-    cache = root / "cache"
-    before = _last_change(cache)
-    run = _run(job, root, folder, python, cache)
-    # A run that compiled kernels was the warm-up.
-    return run if _last_change(cache) == before else _run(job, root, folder, python, cache)
+            return _run(job, root, folder, python, NUMBA_CACHE_DIR=empty)
+    run = _run(job, root, folder, python)
+    # A run that added kernels to its cache on disk was the warm-up.
+    return _run(job, root, folder, python) if run.get("compiled") else run
 
 
-def _last_change(cache: Path) -> float:
-    # JAX also notes in the cache when each kernel was last read.
-    kernels = (path for path in cache.rglob("*") if path.name.endswith((".nbc", "-cache")))
-    return max((path.stat().st_mtime for path in kernels), default=0.0)
-
-
-def _run(job: Job, root: Path, folder: Path, python: str, cache: Path) -> dict[str, Any]:
+def _run(job: Job, root: Path, folder: Path, python: str, **variables: str) -> dict[str, Any]:
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
     arguments = [json.dumps(asdict(job)), str(root / "data" / job.data), str(folder)]
     command = [python, "-m", f"{__package__}.worker", *arguments]
     log = folder / "log.txt"
-    launch.finish(launch.start(command, job.ranks, job.threads, cache, log), log)
+    jax = {
+        "JAX_PLATFORMS": "cpu",
+        "JAX_ENABLE_X64": "1",
+        "JAX_COMPILATION_CACHE_DIR": str(root / "cache"),
+    }
+    launch.finish(launch.start(command, job.ranks, job.threads, log, **jax, **variables), log)
     return read_record(folder / "timing.json")

@@ -41,7 +41,9 @@ class Truth:
         """
         solved = np.any(qu != 0, axis=0)
         noise = (qu - (self.qu if noiseless is None else noiseless))[:, solved]
-        sky = self.qu[:, solved]
+        # Without a HWP, the mean of a small map is barely measured, and would outweigh the rest.
+        noise = noise - noise.mean(axis=1, keepdims=True)
+        sky = self.qu[:, solved] - self.qu[:, solved].mean(axis=1, keepdims=True)
         return {
             "coverage": float(solved.mean()),
             "noise_uk_arcmin": float(1e6 * noise.std() * hp.nside2resol(self.nside, arcmin=True)),

@@ -1,10 +1,11 @@
 """furax's maximum-likelihood mapmaker. This runs in furax's environment, without our package."""
 
-import logging
 import time
 from collections.abc import Collection
 from pathlib import Path
+from typing import Any
 
+import furax.linalg
 import jax
 import toast
 from furax.interfaces.toast import ToastObservation
@@ -12,7 +13,7 @@ from furax.mapmaking import AbstractLazyObservation, MultiObservationMapMaker
 from furax.mapmaking import config as options
 
 from ..jobs import Job
-from . import Facts, MapMaking, iteration_facts
+from . import Facts, MapMaking
 
 
 class _InMemory(AbstractLazyObservation):
@@ -27,48 +28,67 @@ class _InMemory(AbstractLazyObservation):
         return self._observation
 
 
-class _StepTimes(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__()
-        self.times: list[float] = []
+class _CompilerLog:
+    """JAX traces and lowers in every process, and caches no kernel that calls back to Python."""
 
-    def emit(self, record: logging.LogRecord) -> None:
-        if "CG step" in record.getMessage():
-            self.times.append(time.perf_counter())
+    def __init__(self) -> None:
+        self._spans: list[tuple[float, float]] = []
+        self._events: set[str] = set()
+        jax.monitoring.register_event_time_span_listener(self._note_span)
+        jax.monitoring.register_event_listener(lambda event, **_: self._events.add(event))
+
+    def _note_span(self, event: str, start_time: float, end_time: float, **_: object) -> None:
+        if event.startswith("/jax/core/compile/"):
+            self._spans.append((start_time, end_time))
+
+    def seconds(self) -> float:
+        total = covered_until = 0.0
+        # Spans of tracing are nested.
+        for start, end in sorted(self._spans):
+            total += max(end - max(start, covered_until), 0.0)
+            covered_until = max(covered_until, end)
+        return total
+
+    def added_to_cache(self) -> bool:
+        return "/jax/compilation_cache/cache_misses" in self._events
+
+
+def _record_solve(compiler: _CompilerLog) -> Facts:
+    """Facts that the next solve fills in. Logging its steps would keep it out of JAX's cache."""
+    facts: Facts = {}
+    solve = furax.linalg.cg
+
+    def timed_solve(*args: Any, **kwargs: Any) -> Any:
+        start = time.perf_counter() - compiler.seconds()
+        result = jax.block_until_ready(solve(*args, **kwargs))
+        seconds = time.perf_counter() - compiler.seconds() - start
+        steps = int(result.num_steps)
+        facts.update(iterations=steps, iteration_s=seconds / steps)
+        return result
+
+    furax.linalg.cg = timed_solve
+    return facts
 
 
 def setup(data: toast.Data, job: Job, folder: Path) -> MapMaking:
     # Cache every kernel on disk, as numba does for ours.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
-    compiling: list[tuple[float, float]] = []
-
-    def note_span(event: str, start_time: float, end_time: float, **_: object) -> None:
-        if event.startswith("/jax/core/compile/"):
-            compiling.append((start_time, end_time))
-
-    jax.monitoring.register_event_time_span_listener(note_span)
-    steps = _StepTimes()
-    logger = logging.Logger("furax", logging.INFO)
-    logger.addHandler(steps)
-    logger.addHandler(logging.StreamHandler())
+    compiler = _CompilerLog()
+    solve_facts = _record_solve(compiler)
     observations = [_InMemory(data, index) for index in range(len(data.obs))]
     config = _config(data["nside"], data["stokes"], **job.options)
 
     def make_map() -> Facts:
-        MultiObservationMapMaker(observations, config, logger).run(folder)
-        return {**iteration_facts(steps.times), "jit_s": _union(compiling), "map_file": "map.fits"}
+        MultiObservationMapMaker(observations, config).run(folder)
+        return {
+            **solve_facts,
+            "jit_s": compiler.seconds(),
+            "compiled": compiler.added_to_cache(),
+            "map_file": "map.fits",
+        }
 
     return make_map
-
-
-def _union(spans: list[tuple[float, float]]) -> float:
-    """The time covered by spans that may be nested, as those of tracing are."""
-    total = covered_until = 0.0
-    for start, end in sorted(spans):
-        total += max(end - max(start, covered_until), 0.0)
-        covered_until = max(covered_until, end)
-    return total
 
 
 def _config(
@@ -90,6 +110,6 @@ def _config(
         weighting=options.WeightingConfig(mode=options.WeightingMode.TOEPLITZ),
         gaps=options.GapsConfig(treatment=options.GapTreatment(gaps)),
         detector_batch_size=detector_batch_size,
-        solver=options.SolverConfig(rtol=1e-6, verbose=True),
+        solver=options.SolverConfig(rtol=1e-6),
         debug=False,
     )

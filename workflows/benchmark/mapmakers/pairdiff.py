@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import toast
+from numba.core import event
 
 from toast_pairdiff import ops
 from toast_pairdiff.simulation import sky_pointing
@@ -23,12 +24,15 @@ def setup(data: toast.Data, job: Job, folder: Path) -> MapMaking:
     )
 
     def make_map() -> Facts:
-        mapmaker.apply(data)
-        first_key, *other_keys = job.det_data.split(";")
-        return {
-            **report_facts(data["sky_report"]),
-            "map_file": f"sky_{first_key}_map.fits" if other_keys else "sky_map.fits",
-        }
+        with event.install_recorder("numba:compile") as compilations:
+            mapmaker.apply(data)
+        keys = job.det_data.split(";")
+        names = [f"sky_{key}" for key in keys] if len(keys) > 1 else ["sky"]
+        facts, *others = (report_facts(data[f"{name}_report"]) for name in names)
+        # The keys are packed together, then solved in turn.
+        for stage in ("prepare", "solve", "write"):
+            facts["stages_s"][stage] += sum(other["stages_s"][stage] for other in others)
+        return {**facts, "compiled": bool(compilations.buffer), "map_file": f"{names[0]}_map.fits"}
 
     return make_map
 
@@ -38,6 +42,6 @@ def report_facts(report: Facts) -> Facts:
     kept = ("iterations", "converged", "n_pixels", "n_samples", "communication", "pointing_path")
     return {
         **{key: report[key] for key in kept},
-        "stages_s": report["seconds"],
+        "stages_s": dict(report["seconds"]),
         "iteration_s": report["seconds"]["solve"] / max(report["iterations"], 1),
     }
