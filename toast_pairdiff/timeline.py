@@ -6,6 +6,7 @@ gap, and the last gap, the padding, leads back to the start.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,16 @@ from ._jit import inline, kernel
 
 # A short gap needs no long average, and this keeps the cost of many short gaps bounded.
 WINDOW_PER_GAP_SAMPLE = 64
+
+
+class Bridge(NamedTuple):
+    """How to fill gaps: a line that joins the means of `window` good samples on either side.
+
+    A window of 0 fills with zeros. A `curved` line is a cubic that matches the slopes too.
+    """
+
+    window: int = 0
+    curved: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,16 +57,13 @@ class GoodRuns:
         """The runs that remain of the compact samples marked in `keep`."""
         return GoodRuns.from_mask(_scatter(self.starts, self.stops, keep, self.n_samples))
 
-    def lay_out(self, compact: np.ndarray, window: int, circle: np.ndarray) -> None:
-        """Write `compact` to `circle`, and bridge each gap with a straight line.
+    def lay_out(self, compact: np.ndarray, bridge: Bridge, circle: np.ndarray) -> None:
+        """Write `compact` to `circle`, and bridge its gaps."""
+        _lay_out(self.starts, self.stops, compact, *bridge, circle)
 
-        The line joins the means of `window` good samples on either side; 0 fills with zeros.
-        """
-        _lay_out(self.starts, self.stops, compact, window, circle)
-
-    def collect(self, circle: np.ndarray, window: int, compact: np.ndarray) -> None:
+    def collect(self, circle: np.ndarray, bridge: Bridge, compact: np.ndarray) -> None:
         """The transpose of `lay_out`."""
-        _collect(self.starts, self.stops, circle, window, compact)
+        _collect(self.starts, self.stops, circle, *bridge, compact)
 
     def add_to_gaps(self, values: np.ndarray, circle: np.ndarray) -> None:
         _move_gaps(self.starts, self.stops, values, circle, True)
@@ -103,24 +111,50 @@ def _gap_after(run: int, starts: np.ndarray, stops: np.ndarray, circle: np.ndarr
 
 @inline
 def _windows(
-    compact: np.ndarray, done: int, window: int, gap_length: int
-) -> tuple[np.ndarray, np.ndarray]:
-    width = min(window, WINDOW_PER_GAP_SAMPLE * gap_length)
-    resume = done if done < compact.size else 0
-    return compact[max(0, done - width) : done], compact[resume : resume + width]
+    run: int,
+    starts: np.ndarray,
+    stops: np.ndarray,
+    done: int,
+    n_good: int,
+    width: int,
+    curved: bool,
+) -> tuple[int, int, int, int]:
+    """Where the windows around a gap begin: far and near before it, then near and far after it.
+
+    A far window, which gives the slope, is -1 unless the run has room for it.
+    """
+    following = (run + 1) % starts.size
+    # Near the ends of a stream the windows shift rather than shrink, to stay as quiet.
+    before, after = max(0, done - width), min(done % n_good, n_good - width)
+    far_before = before - width if curved and stops[run] - starts[run] >= 2 * width else -1
+    far_after = (
+        after + width if curved and stops[following] - starts[following] >= 2 * width else -1
+    )
+    return far_before, before, after, far_after
 
 
 @inline
-def _mean(values: np.ndarray) -> float:
+def _mean(values: np.ndarray, first: int, width: int) -> float:
     summed = 0.0
-    for i in range(values.size):
-        summed += values[i]
-    return summed / values.size
+    for i in range(width):
+        summed += values[np.uint64(first + i)]
+    return summed / width
+
+
+@inline
+def _add(amount: float, values: np.ndarray, first: int, width: int) -> None:
+    for i in range(width):
+        values[np.uint64(first + i)] += amount / width
 
 
 @kernel
 def _lay_out(
-    starts: np.ndarray, stops: np.ndarray, compact: np.ndarray, window: int, circle: np.ndarray
+    starts: np.ndarray,
+    stops: np.ndarray,
+    compact: np.ndarray,
+    window: int,
+    curved: bool,
+    circle: np.ndarray,
 ) -> None:
     done = 0
     for run in range(starts.size):
@@ -128,19 +162,33 @@ def _lay_out(
         _copy(compact[done : done + length], circle[starts[run] - starts[0] :][:length])
         done += length
         gap = _gap_after(run, starts, stops, circle)
-        first = slope = 0.0
-        if window > 0 and gap.size > 0:
-            before, after = _windows(compact, done, window, gap.size)
-            level = _mean(before)
-            slope = (_mean(after) - level) / (gap.size + (before.size + after.size) / 2)
-            first = level + slope * (before.size + 1) / 2
+        width = min(window, WINDOW_PER_GAP_SAMPLE * gap.size, compact.size)
+        if width == 0:
+            gap[:] = 0
+            continue
+        far_before, before, after, far_after = _windows(
+            run, starts, stops, done, compact.size, width, curved
+        )
+        left, right = _mean(compact, before, width), _mean(compact, after, width)
+        rise, reach = right - left, gap.size + width
+        bend_left = bend_right = 0.0
+        if far_before >= 0:
+            bend_left = (left - _mean(compact, far_before, width)) * reach / width - rise
+        if far_after >= 0:
+            bend_right = (_mean(compact, far_after, width) - right) * reach / width - rise
         for i in range(gap.size):
-            gap[i] = first + slope * i
+            x = (i + (width + 1) / 2) * (1 / reach)
+            gap[i] = left + x * (rise + (1 - x) * ((1 - x) * bend_left - x * bend_right))
 
 
 @kernel
 def _collect(
-    starts: np.ndarray, stops: np.ndarray, circle: np.ndarray, window: int, compact: np.ndarray
+    starts: np.ndarray,
+    stops: np.ndarray,
+    circle: np.ndarray,
+    window: int,
+    curved: bool,
+    compact: np.ndarray,
 ) -> None:
     done = 0
     for run in range(starts.size):
@@ -151,20 +199,28 @@ def _collect(
     for run in range(starts.size):
         done += stops[run] - starts[run]
         gap = _gap_after(run, starts, stops, circle)
-        if window == 0 or gap.size == 0:
+        width = min(window, WINDOW_PER_GAP_SAMPLE * gap.size, compact.size)
+        if width == 0:
             continue
-        before, after = _windows(compact, done, window, gap.size)
-        summed = moment = 0.0
+        far_before, before, after, far_after = _windows(
+            run, starts, stops, done, compact.size, width, curved
+        )
+        reach = gap.size + width
+        left = right = rise = bend_left = bend_right = 0.0
         for i in range(gap.size):
-            summed += gap[i]
-            moment += gap[i] * np.float64(i)
-        moment += summed * (before.size + 1) / 2
-        moment /= gap.size + (before.size + after.size) / 2
-        share_before, share_after = (summed - moment) / before.size, moment / after.size
-        for i in range(before.size):
-            before[i] += share_before
-        for i in range(after.size):
-            after[i] += share_after
+            x = (i + (width + 1) / 2) * (1 / reach)
+            left += gap[i]
+            rise += gap[i] * x
+            bend_left += gap[i] * x * (1 - x) ** 2
+            bend_right -= gap[i] * x * x * (1 - x)
+        if far_before >= 0:
+            _add(-bend_left * reach / width, compact, far_before, width)
+            left, rise = left + bend_left * reach / width, rise - bend_left
+        if far_after >= 0:
+            _add(bend_right * reach / width, compact, far_after, width)
+            right, rise = right - bend_right * reach / width, rise - bend_right
+        _add(left - rise, compact, before, width)
+        _add(right + rise, compact, after, width)
 
 
 @kernel

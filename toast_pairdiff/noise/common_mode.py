@@ -19,7 +19,7 @@ _MIN_CONTRAST, _MIN_MODES = 100.0, 5.0
 # Priors on (S_A - S_B)/(S_A + S_B), and on how much it changes in the 1/f part, which
 # the atmosphere hides.
 _IMBALANCE_PRIOR, _RED_IMBALANCE_PRIOR = 1.0, 0.3
-_MAX_COHERENCE = 0.98
+_MAX_IMBALANCE = 0.98
 
 
 @dataclass(frozen=True)
@@ -60,18 +60,21 @@ def measure_common_mode(
     return CommonMode(2 * leak, 2 * float(errors[2]), spectrum)
 
 
-def fit_pair_psd(spectrum: Spectrum) -> PairPSD:
-    """A model of a pair without gain mismatch: two 1/f spectra and the partners' imbalance."""
-    half_sum, difference = (fit_one_over_f(spectrum, spectrum.power[i, i]) for i in range(2))
-    imbalance, red_imbalance = _fit_cross_spectrum(spectrum, difference, with_leak=False)[0]
+def fit_pair_psd(spectrum: Spectrum) -> tuple[PairPSD, list[OneOverF]]:
+    """A model of a pair without gain mismatch, and the 1/f fits to its sum and difference."""
+    fits = [fit_one_over_f(spectrum, spectrum.power[i, i]) for i in range(2)]
+    half_sum, noise = fits
+    imbalance, red_imbalance = _fit_cross_spectrum(spectrum, noise, with_leak=False)[0]
+
+    def at_least_the_noise(freq_hz: np.ndarray) -> np.ndarray:
+        return np.maximum(half_sum(freq_hz), noise(freq_hz))
 
     def cross(freq_hz: np.ndarray) -> np.ndarray:
-        noise = difference(freq_hz)
-        # Never more than the detectors' own noise, nor than a spectral matrix allows.
-        limit = _MAX_COHERENCE * np.minimum(noise, np.sqrt(noise * half_sum(freq_hz)))
-        return np.clip(imbalance * noise + red_imbalance * difference.red(freq_hz), -limit, limit)
+        own = noise(freq_hz)
+        ratio = imbalance + red_imbalance * noise.red(freq_hz) / own
+        return own * np.clip(ratio, -_MAX_IMBALANCE, _MAX_IMBALANCE)
 
-    return PairPSD(half_sum, difference, cross)
+    return PairPSD(at_least_the_noise, noise, cross), fits
 
 
 def _subtract(spectrum: Spectrum, leak: float) -> Spectrum:

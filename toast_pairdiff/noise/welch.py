@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import fft
 from .._jit import kernel
-from ..timeline import WINDOW_PER_GAP_SAMPLE, GoodRuns
+from ..timeline import WINDOW_PER_GAP_SAMPLE, Bridge, GoodRuns
 from .models import UnusableStream, aliased
 
 HWP_HARMONICS = 8
@@ -63,7 +63,7 @@ def welch(
     windows = [_bridge_window(stream) for stream in streams]
     filled = [fft.scratch(f"stream {i}", runs.span, np.float64) for i in range(len(streams))]
     for stream, window, line in zip(streams, windows, filled, strict=True):
-        runs.lay_out(stream, window, line)
+        runs.lay_out(stream, Bridge(window), line)
     transforms = [fft.plan(length, slot=i) for i in range(len(streams))]
     sums = np.zeros((len(streams), len(streams), n_bins + 1 + HWP_HARMONICS))
     peaks = np.zeros_like(sums)

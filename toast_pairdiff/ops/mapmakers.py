@@ -7,10 +7,10 @@ from toast.traits import Bool, trait_docs
 
 from ..noise.common_mode import fit_pair_psd, measure_common_mode
 from ..noise.filters import WeightFilter, joint_filter, partner_filter, stream_filter
-from ..noise.models import PSD, OneOverF, PairPSD
+from ..noise.models import PSD, PairPSD
 from .mapping.mapmaker import MapMaker
 from .mapping.packing import ALONE, HALF_DIFFERENCE, HALF_SUM, UnitStreams
-from .streams.models import cross_psd
+from .streams.models import cross_psd, stream_psd
 
 _GAIN_SIGNIFICANCE = 3.0  # A mismatch below this many errors leaks less than its estimate adds.
 
@@ -109,7 +109,7 @@ def _one_stream_weights(op: MapMaker, streams: UnitStreams) -> WeightFilter:
         psd: PSD = streams.fit(streams.unit.name, streams.series[0])
     else:
         mix = HALF_DIFFERENCE if len(streams.detectors) == 2 else ALONE
-        psd = cross_psd(streams.detectors, mix, mix, scan.rate_hz)
+        psd = stream_psd(streams.detectors, mix, scan.rate_hz)
     return stream_filter(psd, scan.rate_hz, scan.good.size, op.lagmax)
 
 
@@ -120,10 +120,9 @@ def _fit_pair(streams: UnitStreams) -> PairPSD:
     else:
         leak = common.delta / 2
         streams.remix(np.array([[1, -leak], [-leak, 1]]) / (1 - leak**2))
-    psd = fit_pair_psd(common.spectrum)
+    psd, fits = fit_pair_psd(common.spectrum)
     names = "+".join(streams.unit.detectors), streams.unit.name
-    for index, (name, model) in enumerate(zip(names, (psd.sum, psd.difference), strict=True)):
-        assert isinstance(model, OneOverF)
+    for index, (name, model) in enumerate(zip(names, fits, strict=True)):
         streams.record_fit(name, model, common.spectrum, index)
     white = np.array([streams.scan.rate_hz / 2])
     streams.fits[-1] |= {

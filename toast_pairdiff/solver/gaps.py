@@ -1,9 +1,10 @@
 """A preconditioner for the unknown values in a stream's gaps.
 
-Within one gap the weights form a Toeplitz matrix, whose inverse is close to the noise covariance
-pinned to zero at both ends. With the noise spectrum written as a sum of terms 1/(pole + L) and
-their squares, where L is the second difference, that takes a few tridiagonal solves, for a gap
-of any length.
+The inverse of the weights within a gap is the covariance of the noise there, given the good
+samples around it. Its red part is close to that of noise pinned to zero one averaging window
+beyond each end. With the spectrum written as a sum of terms 1/(pole + L), where L is the second
+difference, that takes a few tridiagonal solves, for a gap of any length. Steep spectra need the
+squares of those terms too, and a second pin at each end, since the good samples also fix a slope.
 """
 
 import numpy as np
@@ -12,30 +13,36 @@ import scipy.optimize
 from .._jit import inline, kernel
 from .blocks import Block
 
-_N_POLES = 6
-_STEEP = 100.0  # Spectra that rise less than this within a gap do without the squared terms.
+_MILD_POLES, _STEEP_POLES = 4, 8
+_STEEP = 100.0  # how much a spectrum must rise, within the longest gap, to count as steep
 
 
 class GapPreconditioner:
-    def __init__(self, block: Block, stream: int, scale: float) -> None:
+    def __init__(self, block: Block, stream: int, window: int, scale: float) -> None:
         self._lengths = block.runs.gap_lengths(block.weights.fft_length)
-        lowest = 1 / (2 * self._lengths.max() + 2)
+        self._window = int(np.clip(window, 1, self._lengths.max()))
+        lowest = 1 / (2 * self._lengths.max() + 4 * self._window)
         cycles = np.geomspace(lowest, 0.5, 40)
         weights = scale * block.weights.at(cycles)[stream, stream]
-        knee = cycles[np.argmax(weights >= 0.9 * weights.max())]
-        self._poles = _second_difference(np.geomspace(lowest / 2, knee, _N_POLES))
+        steep = weights.max() > _STEEP * weights[0]
+        knee = cycles[np.argmax(weights >= 0.8 * weights.max())]
+        n_poles = _STEEP_POLES if steep else _MILD_POLES
+        self._poles = _second_difference(np.geomspace(lowest / 2, knee, n_poles))
         terms = 1 / (self._poles + _second_difference(cycles)[:, None])
-        orders = [np.ones((cycles.size, 1)), terms]
-        if weights.max() > _STEEP * weights[0]:
-            orders.append(terms**2)
-        design = np.hstack(orders) * weights[:, None]
+        design = np.hstack([np.ones((cycles.size, 1)), terms, terms**2][: 2 + steep])
+        design *= weights[:, None]
         norms = design.max(axis=0)
         fitted = scipy.optimize.nnls(design / norms, np.ones(cycles.size), maxiter=1000)[0] / norms
         self._white = max(fitted[0], 0.1 / weights.max())
-        self._factors = fitted[1:].reshape(-1, _N_POLES)
+        self._factors = fitted[1:].reshape(-1, n_poles)
+        self._by_length = np.argsort(self._lengths) if steep else None
 
     def apply(self, residual: np.ndarray, out: np.ndarray) -> None:
-        _apply(self._lengths, self._white, self._poles, self._factors, residual, out)
+        model = self._window, self._white, self._poles, self._factors
+        if self._by_length is None:
+            _apply_mild(self._lengths, *model, residual, out)
+        else:
+            _apply_steep(self._lengths, self._by_length, *model, residual, out)
 
 
 def _second_difference(cycles: np.ndarray) -> np.ndarray:
@@ -43,48 +50,109 @@ def _second_difference(cycles: np.ndarray) -> np.ndarray:
 
 
 @inline
-def _solve(pivots: np.ndarray, work: np.ndarray, length: int) -> None:
-    """Solve (pole + L) y = work[1 : length + 1] in place, for all poles side by side."""
-    for i in range(1, length + 1):
-        at = np.uint64(i)
-        for k in range(_N_POLES):
-            work[at, k] = (work[at, k] + work[at - np.uint64(1), k]) * pivots[at, k]
-    for i in range(length - 1, 0, -1):
-        at = np.uint64(i)
-        for k in range(_N_POLES):
-            work[at, k] += work[at + np.uint64(1), k] * pivots[at, k]
+def _pivots(poles: np.ndarray, length: int) -> np.ndarray:
+    """Row i holds the inverse pivots of the i-th elimination step, the same for any length."""
+    pivots = np.zeros((length + 1, poles.size))
+    for i in range(length):
+        for k in range(poles.size):
+            pivots[i + 1, k] = 1 / (2 + poles[k] - pivots[i, k])
+    return pivots
 
 
 @kernel
-def _apply(
+def _apply_mild(
     lengths: np.ndarray,
+    window: int,
     white: float,
     poles: np.ndarray,
     factors: np.ndarray,
     residual: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    pivots, work = np.empty((lengths.max() + 1, _N_POLES)), np.empty((lengths.max() + 1, _N_POLES))
-    pivots[0] = work[0] = 0.0
-    for i in range(1, len(pivots)):
-        for k in range(_N_POLES):
-            pivots[i, k] = 1 / (2 + poles[k] - pivots[i - 1, k])
+    """The four poles are written out to stay in registers. The margins cost only two pivots."""
+    pivots, work = _pivots(poles, lengths.max() + window), np.empty((lengths.max(), _MILD_POLES))
+    fa, fb, fc, fd = factors[0, 0], factors[0, 1], factors[0, 2], factors[0, 3]
     done = 0
     for length in lengths:
         source, target = residual[done : done + length], out[done : done + length]
-        rows = work[1:]
-        for i in range(length):
-            for k in range(_N_POLES):
-                rows[i, k] = factors[-1, k] * source[i]
-        _solve(pivots, work, length)
-        if len(factors) == 2:
-            for i in range(length):
-                for k in range(_N_POLES):
-                    rows[i, k] += factors[0, k] * source[i]
-            _solve(pivots, work, length)
-        for i in range(length):
-            summed = white * source[i]
-            for k in range(_N_POLES):
-                summed += rows[i, k]
-            target[i] = summed
         done += length
+        rows, last = pivots[window + 1 :], length - 1
+        a = b = c = d = 0.0
+        for i in range(length):
+            a, b = (a + source[i]) * rows[i, 0], (b + source[i]) * rows[i, 1]
+            c, d = (c + source[i]) * rows[i, 2], (d + source[i]) * rows[i, 3]
+            work[i, 0], work[i, 1], work[i, 2], work[i, 3] = a, b, c, d
+        for k in range(_MILD_POLES):
+            work[last, k] /= 1 - rows[last, k] * pivots[window, k]
+        a = b = c = d = 0.0
+        for step in range(length):
+            i = np.uint64(last - step)  # type: ignore[assignment]
+            a, b = work[i, 0] + a * rows[i, 0], work[i, 1] + b * rows[i, 1]
+            c, d = work[i, 2] + c * rows[i, 2], work[i, 3] + d * rows[i, 3]
+            target[i] = white * source[i] + fa * a + fb * b + fc * c + fd * d
+
+
+@kernel
+def _red_covariance(
+    pivots: np.ndarray, factors: np.ndarray, values: np.ndarray, work: np.ndarray, state: np.ndarray
+) -> None:
+    """Multiply `values`, in place, by the red covariance pinned just beyond their ends."""
+    n, rows = values.size, pivots[1:]
+    work[:n] = 0.0
+    for order in (1, 0):
+        state[:] = 0.0
+        for i in range(n):
+            for k in range(_STEEP_POLES):
+                state[k] = (state[k] + work[i, k] + factors[order, k] * values[i]) * rows[i, k]
+                work[i, k] = state[k]
+        state[:] = 0.0
+        for step in range(n):
+            i = np.uint64(n - 1 - step)  # type: ignore[assignment]
+            for k in range(_STEEP_POLES):
+                state[k] = work[i, k] + state[k] * rows[i, k]
+                work[i, k] = state[k]
+    for i in range(n):
+        summed = 0.0
+        for k in range(_STEEP_POLES):
+            summed += work[i, k]
+        values[i] = summed
+
+
+@kernel
+def _apply_steep(
+    lengths: np.ndarray,
+    by_length: np.ndarray,
+    window: int,
+    white: float,
+    poles: np.ndarray,
+    factors: np.ndarray,
+    residual: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """The red noise is pinned two windows away, and its mean over the nearer one is observed."""
+    longest = lengths.max() + 4 * window
+    pivots, work = _pivots(poles, longest), np.empty((longest, _STEEP_POLES))
+    red, pull, state = np.empty(longest), np.empty(longest), np.empty(_STEEP_POLES)
+    ends = np.cumsum(lengths)
+    known_length, own, cross = -1, 0.0, 0.0
+    for gap in by_length:
+        length = lengths[gap]
+        width = min(window, length)
+        n = length + 4 * width
+        if length != known_length:  # The covariance with the left window; the right mirrors it.
+            pull[:n] = 0.0
+            pull[width : 2 * width] = 1 / width
+            _red_covariance(pivots, factors, pull[:n], work, state)
+            own = pull[width : 2 * width].mean() + white / width
+            cross, known_length = pull[n - 2 * width : n - width].mean(), length
+        source, target = residual[ends[gap] - length : ends[gap]], out[ends[gap] - length :]
+        red[:n] = 0.0
+        inside, left_pull = red[2 * width :], pull[2 * width :]
+        for i in range(length):
+            inside[i] = source[i]
+        _red_covariance(pivots, factors, red[:n], work, state)
+        left, right = red[width : 2 * width].mean(), red[n - 2 * width : n - width].mean()
+        even, odd = (left + right) / (2 * (own + cross)), (left - right) / (2 * (own - cross))
+        for i in range(length):
+            explained = (even + odd) * left_pull[i] + (even - odd) * left_pull[length - 1 - i]
+            target[i] = white * source[i] + inside[i] - explained

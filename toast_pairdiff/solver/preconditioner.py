@@ -1,4 +1,4 @@
-"""The preconditioner: pixel blocks, gaps, templates and, under steep weights, a coarse level."""
+"""The preconditioner: pixel blocks, gaps, templates and a coarse level."""
 
 from dataclasses import replace
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import fft, parallel
 from .._jit import kernel
+from ..timeline import Bridge
 from .blocks import Block
 from .coarse import CoarseLevel, Coarsen
 from .coverage import Coverage, invert
@@ -14,7 +15,7 @@ from .response import Response
 from .system import System
 
 _LARGE_SCALE_HZ = 0.01
-_STEEP = 50.0  # Weights that fall this much towards large scales get the coarse level.
+_MILD, _STEEP = 1.05, 50.0  # the steepness from which each kind of coarse level serves
 _EVEN_CYCLES = (np.arange(512) + 0.5) / 1024
 
 
@@ -31,9 +32,9 @@ class Preconditioner:
 
     def __init__(self, system: System, coverage: Coverage, coarsen: Coarsen, plain: bool) -> None:
         self._system = system
-        stokes = None if plain else _stokes_with_steep_weights(system)
-        self.coarse = None if stokes is None else CoarseLevel(system, coverage, coarsen, stokes)
-        if stokes is None:
+        weak = [] if plain else _weak_scales(system)
+        self.coarse = [CoarseLevel(system, coverage, coarsen, *kind) for kind in weak]
+        if not any(steep for _, steep in weak):
             self._pixel_blocks, self._pixel_scale = coverage.cov, 1 / system.scale
         else:
             self._pixel_blocks, self._pixel_scale = _inverse_pixel_diagonal(system), 1.0
@@ -60,8 +61,8 @@ class Preconditioner:
             _multiply_blocks(blocks, self._pixel_scale, source, target)
 
         parallel.thread_map(apply_share, range(system.threads), system.threads)
-        if self.coarse:
-            self.coarse.add(system.sky(residual), system.sky(out))
+        for level in self.coarse:
+            level.add(system.sky(residual), system.sky(out))
 
 
 class _StreamPreconditioner:
@@ -71,8 +72,10 @@ class _StreamPreconditioner:
         if system.marginalize and plain:
             self._gaps = float(1 / (system.scale * block.weights.at_zero_lag()[stream, stream]))
         elif system.marginalize:
-            self._gaps = GapPreconditioner(block, stream, system.scale)
-        self._templates = _template_inverse(system, block, stream, self._own.window)
+            self._gaps = GapPreconditioner(
+                block, stream, self._own.data_bridge.window, system.scale
+            )
+        self._templates = _template_inverse(system, block, stream, self._own.bridge)
 
     def apply(self, residual: np.ndarray, out: np.ndarray) -> None:
         gaps, amplitudes = self._own.gaps, self._own.amplitudes
@@ -86,7 +89,7 @@ class _StreamPreconditioner:
 
 
 def _template_inverse(
-    system: System, block: Block, stream: int, window: int
+    system: System, block: Block, stream: int, bridge: Bridge
 ) -> tuple[np.ndarray, float] | None:
     """A matrix shared by the streams of a scan whose weights are alike, and this stream's level."""
     templates = block.templates
@@ -100,9 +103,9 @@ def _template_inverse(
         transforms = [fft.plan(length, slot=slot) for slot in range(len(block.streams))]
         for transform in transforms:
             transform.samples[:] = 0
-        system.lay_out(whole_scan, samples, window, transforms[stream].samples)
+        system.lay_out(whole_scan, samples, bridge, transforms[stream].samples)
         system.weigh(block, transforms)
-        system.collect(whole_scan, transforms[stream].samples, window, samples)
+        system.collect(whole_scan, transforms[stream].samples, bridge, samples)
         samples /= level
 
     shape = round(np.log(steepness(block, stream)) / np.log(10))
@@ -110,22 +113,31 @@ def _template_inverse(
     return templates.inverse_normal_matrix(key, weigh, system.scale / level), level
 
 
-def _stokes_with_steep_weights(system: System) -> slice | None:
-    """A HWP moves polarization away from the low frequencies, but not intensity."""
-    intensity = polarization = modulated = False
+def _weak_scales(system: System) -> list[tuple[slice, bool]]:
+    """Which of I and Q/U need a coarse level, by most streams' vote, and whether a steep one.
+
+    A HWP moves polarization away from the low frequencies, but not intensity.
+    """
+    votes = np.zeros((2, 3))
     for block in system.blocks:
-        modulated |= block.modulation > 0
         for index, stream in enumerate(block.streams):
-            if steepness(block, index) > _STEEP:
-                intensity |= stream.response.intensity != 0
-                polarization |= abs(stream.response.polarization) > 0.3
-    intensity, polarization, modulated = (
-        parallel.total(system.comm, [intensity, polarization, modulated]) > 0
-    )
+            sees = [stream.response.intensity != 0, abs(stream.response.polarization) > 0.3]
+            ratio = steepness(block, index)
+            # Masked gaps tie each sweep to zero, which leaves no weak scale under mild weights.
+            mild = system.marginalize and (block.free_offset or ratio > _MILD)
+            votes[:, 0] += sees
+            votes[:, 1:] += np.outer(
+                [sees[0], sees[1] and not block.modulation], [mild, ratio > _STEEP]
+            )
     first_q = system.n_stokes - 2
-    first = 0 if intensity else first_q
-    stop = system.n_stokes if polarization and not modulated else first_q
-    return slice(first, stop) if stop > first else None
+    groups = slice(0, first_q), slice(first_q, system.n_stokes)
+    return [
+        (stokes, bool(steep > voters / 2))
+        for stokes, (voters, mild, steep) in zip(
+            groups, parallel.total(system.comm, votes), strict=True
+        )
+        if max(mild, steep) > voters / 2
+    ]
 
 
 def _inverse_pixel_diagonal(system: System) -> np.ndarray:

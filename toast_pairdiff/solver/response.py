@@ -39,17 +39,19 @@ class Response:
 
     def weights(self, n_samples: int) -> np.ndarray:
         """Per-sample weights Q + iU."""
-        q, u = np.zeros((2, n_samples))
-        _decode(self.angle, self.amplitude, self.polarization, 0, q, u)
+        _, q, u = self.rows(n_samples)
         return q + 1j * u
 
-    def at(self, samples: np.ndarray) -> np.ndarray:
-        """The I, Q and U weights of a few samples, `[sample, stokes]`."""
-        angle, amplitude = (a[samples] if a.size else a for a in (self.angle, self.amplitude))
-        weights = np.zeros((3, samples.size))
+    def rows(self, n_samples: int, chosen: np.ndarray | None = None) -> np.ndarray:
+        """The weights, `[I/Q/U, sample]`, of all samples or the `chosen` ones."""
+        angle, amplitude = (
+            values[chosen] if values.size and chosen is not None else values
+            for values in (self.angle, self.amplitude)
+        )
+        weights = np.zeros((3, n_samples if chosen is None else chosen.size))
         weights[0] = self.intensity
         _decode(angle, amplitude, complex(self.polarization), 0, weights[1], weights[2])
-        return weights.T
+        return weights
 
     def plus(self, factor: float, other: "Response") -> "Response":
         intensity = self.intensity + factor * other.intensity

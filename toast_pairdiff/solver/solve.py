@@ -160,8 +160,8 @@ def _communication(system: System, preconditioner: Preconditioner, state: State)
     if parallel.size(system.comm) > 1:
         n_bytes += 8 * _REDUCTIONS_PER_ITERATION
         messages += _REDUCTIONS_PER_ITERATION
-        if preconditioner.coarse:
-            n_bytes, messages = n_bytes + preconditioner.coarse.bytes_per_call, messages + 1
+        n_bytes += sum(level.bytes_per_call for level in preconditioner.coarse)
+        messages += len(preconditioner.coarse)
     most = np.max(parallel.allgather(system.comm, (n_bytes, messages)), axis=0)
     return {"bytes_per_iteration": int(most[0]), "messages_per_iteration": int(most[1])}
 

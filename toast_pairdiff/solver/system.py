@@ -12,6 +12,7 @@ import numpy as np
 
 from .. import fft, parallel
 from .._jit import kernel
+from ..timeline import Bridge
 from .blocks import Block
 from .sharing import SharedPixels
 
@@ -20,11 +21,12 @@ PROBE_CYCLES = np.geomspace(1e-6, 0.5, 115)  # Frequencies at which filters are 
 
 @dataclass(frozen=True)
 class StreamUnknowns:
-    """Where a stream's own unknowns lie in a vector, and how its gaps are bridged."""
+    """Where a stream's own unknowns lie in a vector, and how the data and the model cross gaps."""
 
     gaps: slice
     amplitudes: slice
-    window: int
+    data_bridge: Bridge
+    bridge: Bridge
 
 
 class System:
@@ -53,12 +55,9 @@ class System:
             n_own = n_gap + (block.templates.size if block.templates else 0)
             self.unknowns.append([])
             for index in range(len(block.streams)):
-                window = _bridge_window(block, index) if marginalize and bridge else 0
-                self.unknowns[-1].append(
-                    StreamUnknowns(
-                        slice(used, used + n_gap), slice(used + n_gap, used + n_own), window
-                    )
-                )
+                gaps, amplitudes = slice(used, used + n_gap), slice(used + n_gap, used + n_own)
+                bridges = _bridges(block, index) if marginalize and bridge else (Bridge(),) * 2
+                self.unknowns[-1].append(StreamUnknowns(gaps, amplitudes, *bridges))
                 used += n_own
         self._first_pixel = used
         self._n_counted = used + n_stokes * shared.n_owned
@@ -94,7 +93,7 @@ class System:
                 stream.response.sky_to_samples(sky, block.pixel, samples)
                 if block.templates:
                     block.templates.add_to_samples(vector[own.amplitudes], block.runs, samples)
-                self.lay_out(block, samples, own.window, transform.samples)
+                self.lay_out(block, samples, own.bridge, transform.samples)
                 if self.marginalize:
                     block.runs.add_to_gaps(vector[own.gaps], transform.samples)
             self._weigh_and_project(index, transforms, samples, out, out_sky)
@@ -120,7 +119,7 @@ class System:
                 samples[:] = stream.data
                 if not block.free_offset:
                     samples += stream.offset - monopole * stream.response.intensity
-                self.lay_out(block, samples, own.window, transform.samples)
+                self.lay_out(block, samples, own.data_bridge, transform.samples)
             self._weigh_and_project(index, transforms, samples, out, out_sky)
             if block.templates:
                 # The unknowns are corrections to the amplitudes that were already subtracted.
@@ -134,12 +133,16 @@ class System:
         self.shared.sum(self.sky(out))
         return out
 
-    def lay_out(self, block: Block, samples: np.ndarray, window: int, circle: np.ndarray) -> None:
+    def lay_out(
+        self, block: Block, samples: np.ndarray, bridge: Bridge, circle: np.ndarray
+    ) -> None:
         self._remove_masked_offset(block, samples)
-        block.runs.lay_out(samples, window, circle)
+        block.runs.lay_out(samples, bridge, circle)
 
-    def collect(self, block: Block, circle: np.ndarray, window: int, samples: np.ndarray) -> None:
-        block.runs.collect(circle, window, samples)
+    def collect(
+        self, block: Block, circle: np.ndarray, bridge: Bridge, samples: np.ndarray
+    ) -> None:
+        block.runs.collect(circle, bridge, samples)
         self._remove_masked_offset(block, samples)
 
     def weigh(self, block: Block, transforms: list[fft.RealFFT]) -> None:
@@ -170,7 +173,7 @@ class System:
         ):
             if self.marginalize:
                 block.runs.read_gaps(transform.samples, out[own.gaps])
-            self.collect(block, transform.samples, own.window, samples)
+            self.collect(block, transform.samples, own.bridge, samples)
             if block.templates:
                 out[own.amplitudes] = block.templates.project(samples, block.runs)
             stream.response.add_to_sky(samples, block.pixel, out_sky)
@@ -180,13 +183,19 @@ def _transforms(block: Block, dtype: np.dtype) -> list[fft.RealFFT]:
     return [fft.plan(block.weights.fft_length, dtype, slot) for slot in range(len(block.streams))]
 
 
-def _bridge_window(block: Block, stream: int) -> int:
-    """The samples over which a stream's noise averages down before its 1/f part takes over."""
+def _bridges(block: Block, stream: int) -> tuple[Bridge, Bridge]:
+    """The window is as long as the noise averages down, before its 1/f part takes over."""
     weights = block.weights.at(PROBE_CYCLES)[stream, stream]
-    knee = np.argmax(weights >= 0.5 * weights[-12])
-    if knee == 0:
-        return block.runs.n_good if block.free_offset else 0
-    return max(1, round(1 / (2 * np.pi * PROBE_CYCLES[knee])))
+    knee = PROBE_CYCLES[np.argmax(weights >= 0.5 * weights[-12])]
+    if knee == PROBE_CYCLES[0]:
+        bridge = Bridge(block.runs.n_good if block.free_offset else 0)
+    else:
+        # Beyond a slope of 3 the noise is smooth, and a kink costs more than a bend.
+        slow, fast = np.interp([knee / 40, knee / 4], PROBE_CYCLES, weights)
+        bridge = Bridge(max(1, round(1 / (2 * np.pi * knee))), bool(fast > 1e3 * slow))
+    if block.modulation and block.streams[stream].response.intensity == 0 and not block.templates:
+        return bridge, Bridge()  # No smooth signal reaches this stream.
+    return bridge, bridge
 
 
 @kernel

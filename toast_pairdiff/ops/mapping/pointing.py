@@ -132,6 +132,12 @@ class GeneralPointing:
     """The operators themselves, run on a few detectors at a time under keys of our own."""
 
     def __init__(self, source: Pointing, data: toast.Data, obs: toast.Observation, grid: Grid):
+        if len(obs.intervals[None]) == 0 and not any(source.views):
+            raise ValueError(
+                f"TOAST's pointing operators would skip all of observation {obs.name}: its "
+                "intervals[None] is empty, as Observation.duplicate leaves it unless given the "
+                "list of intervals to copy."
+            )
         self._source, self._obs, self._grid = source, obs, grid
         self._data = data.select(obs_index=[id(other) for other in data.obs].index(id(obs)))
 

@@ -9,8 +9,10 @@ import numpy as np
 from ... import parallel
 from ...parallel import Comm
 from ...solver.blocks import Block
+from ...timeline import GoodRuns
 
 OBSERVATION, SCAN_DIRECTION, TIME = "observation", "scan_direction", "time"
+_TIME_STEPS = 257  # per observation, to find the median time
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,15 +79,26 @@ def _times(item: Packed) -> np.ndarray:
 
 def _median_time(packed: list[Packed], comm: Comm) -> float:
     """The time before which half of the good samples were taken."""
-    counts: dict[tuple[float, float], int] = {}
+    local: dict[tuple[float, float], np.ndarray] = {}
     for item in packed:
         span = item.timing.start, item.timing.stop
-        counts[span] = counts.get(span, 0) + item.block.runs.n_good
-    rows = [(*span, n) for part in parallel.allgather(comm, counts) for span, n in part.items()]
-    starts, stops, samples = np.array(rows).T
-    early, late = starts.min(), stops.max()
+        local[span] = local.get(span, 0) + _good_so_far(item.block.runs)
+    curves = [
+        (np.linspace(*span, _TIME_STEPS), counts)
+        for part in parallel.allgather(comm, local)
+        for span, counts in part.items()
+    ]
+    half = sum(counts[-1] for _, counts in curves) / 2
+    early, late = min(t[0] for t, _ in curves), max(t[-1] for t, _ in curves)
     for _ in range(60):
         middle = (early + late) / 2
-        taken = samples @ np.clip((middle - starts) / np.maximum(stops - starts, 1e-9), 0, 1)
-        early, late = (middle, late) if taken < samples.sum() / 2 - 0.25 else (early, middle)
+        taken = sum(np.interp(middle, times, counts) for times, counts in curves)
+        early, late = (middle, late) if taken < half - 0.25 else (early, middle)
     return float(late) + 1e-4  # Past a sample that ends the first half exactly.
+
+
+def _good_so_far(runs: GoodRuns) -> np.ndarray:
+    """The number of good samples up to each of evenly spaced times through the scan."""
+    edges = np.column_stack([runs.starts, runs.stops]).ravel()
+    counts = np.repeat(np.cumsum([0, *(runs.stops - runs.starts)]), 2)[1:-1]
+    return np.rint(np.interp(np.linspace(0, runs.n_samples, _TIME_STEPS), edges, counts))

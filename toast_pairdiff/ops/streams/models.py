@@ -58,6 +58,14 @@ def cross_psd(
     return lambda freq_hz: sum(weight * psd(freq_hz) for weight, psd in terms)  # type: ignore[return-value]
 
 
+def stream_psd(detectors: list[Detector], mix: tuple[float, ...], rate_hz: float) -> PSD:
+    """One combination's spectrum, summed and then interpolated, as from PairDifference's model."""
+    psd = cross_psd(detectors, mix, mix, rate_hz)
+    grids = [part.freq_hz for detector in detectors for part in (detector.noise or {}).values()]
+    freq_hz = np.unique(np.concatenate(grids))
+    return TabulatedPSD(freq_hz[freq_hz > 0], psd(freq_hz[freq_hz > 0]))
+
+
 def analytic_model(fits: dict[str, OneOverF], rate_hz: float) -> AnalyticNoise:
     return AnalyticNoise(
         detectors=list(fits),

@@ -41,11 +41,13 @@ class Scan:
     @cached_property
     def hwp_hz(self) -> float:
         """The plate's rotation frequency, either way round; 0 if it does not spin."""
-        joined = np.flatnonzero(self.good[1:] & self.good[:-1])
-        if self.hwp_angle is None or joined.size == 0:
+        samples = np.flatnonzero(self.good)
+        if self.hwp_angle is None or samples.size < 2:
             return 0.0
-        turns = (self.hwp_angle[joined + 1] - self.hwp_angle[joined]) / (2 * np.pi)
-        steps = np.abs(turns - np.rint(turns))
+        strides = np.diff(samples)
+        stride = strides.min()  # More than 1 only in a view of single samples.
+        turns = np.diff(self.hwp_angle[samples])[strides == stride] / (2 * np.pi)
+        steps = np.abs(turns - np.rint(turns)) / stride
         spinning = np.median(steps) * self.rate_hz > _SLOWEST_HWP_HZ
         return float(steps.mean() * self.rate_hz) if spinning else 0.0
 
