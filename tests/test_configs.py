@@ -152,6 +152,13 @@ def test_a_config_can_add_an_operator(tmp_path):
     assert job.operators.pixels.nside == 64
 
 
+@pytest.mark.parametrize("name", ["simulate_and_map", "map_saved"])
+def test_help_lists_the_traits(name, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        script(name).configure(["--help"])
+    assert "--pd.tolerance" in capsys.readouterr().out
+
+
 def test_no_option_is_ignored():
     job, _, _ = configure([*config_options(), "--pd.iter_max=7", "--realization", "4"])
     assert (job.operators.pd.iter_max, job.operators.noise.realization) == (7, 4)

@@ -65,8 +65,13 @@ def test_every_overlay_is_run_and_makes_the_maps_it_names(folder):
     assert all(json.loads(p.read_text())["converged"] for p in folder.glob("*/*_report.json"))
 
 
-def test_the_map_is_the_sky_under_the_atmosphere(folder):
-    simulate(folder, "noiseless", "", "--noise.disable", "--pd.noise_model", "noise_model")
+@pytest.mark.parametrize("from_file", [False, True])
+def test_the_map_is_the_sky_under_the_atmosphere(folder, from_file):
+    options = ["--noise.disable", "--pd.noise_model", "noise_model"]
+    if from_file:
+        hp.write_map(folder / "sky.fits", 1e6 * cmb_map(16), nest=True, column_units="uK")
+        options += ["--cmb.disable", "--sky_map.enable", f"--sky_map.file={folder / 'sky.fits'}"]
+    simulate(folder, "noiseless", "", *options)
     found = read(folder / "noiseless/pd_map.fits")
     seen = found[0] != 0
     sky = cmb_map(16)[1:, seen]

@@ -13,6 +13,7 @@ import toast
 import toast.ops
 from astropy import units as u
 from matplotlib.figure import Figure
+from threadpoolctl import threadpool_limits
 from toast.schedule import GroundScan, GroundSchedule
 
 from ..analysis import draw_map, find_patch, read_map
@@ -20,7 +21,6 @@ from ..guard import abort_on_error
 from ..ops import PDMapMaker, PerturbNoise
 from ..parallel import together
 from ..simulation import CoarseAtmosphere, ObserveSchedule, ScanCMB, sky_pointing, so_telescope
-from ..threads import share_cores
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,8 @@ def run(args: argparse.Namespace) -> int:
         if rank == 0:
             print(f"[{time.monotonic() - started:3.0f} s] {message}", flush=True)
 
-    with abort_on_error(world), share_cores(world):
+    # On so little data, the threads of TOAST would mostly wait for each other.
+    with abort_on_error(world), threadpool_limits(1):
         with together(world):
             args.out.mkdir(parents=True, exist_ok=True)
         pixels, weights = sky_pointing(size.nside)

@@ -10,12 +10,19 @@ from ..simulation.pointing import sky_pointing
 _MAPMAKERS = ("pd", "dw", "joint")
 
 
+class _LiteralHelp(argparse.RawDescriptionHelpFormatter):
+    """The help of traits is plain text, in which argparse would take "10%" for a format."""
+
+    def _get_help_string(self, action: argparse.Action) -> str:
+        return (action.help or "").replace("%", "%%")
+
+
 def mapping_parser(description: str | None) -> argparse.ArgumentParser:
     """A parser with the options that `run_job` needs."""
     parser = argparse.ArgumentParser(
         description=description,
         usage="%(prog)s [--config FILE ...] [--out_dir DIR] [--OPERATOR.TRAIT VALUE ...]",
-        formatter_class=argparse.RawDescriptionHelpFormatter,
+        formatter_class=_LiteralHelp,
     )
     parser.add_argument("--out_dir", default="out", help="Folder for maps, config log and timers")
     parser.add_argument(

@@ -14,7 +14,7 @@ from toast.utils import Logger
 
 from ..guard import abort_on_error, describe
 from ..parallel import together
-from ..threads import share_cores
+from .threads import share_cores
 
 CONFIG_LOG = "config_log.yaml"
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from .parallel import default_threads
+from ..parallel import default_threads
 
 
 @contextlib.contextmanager
