@@ -27,7 +27,7 @@ class GainMismatch(PairOperator):
         defaults.det_data,
         help="Observation detdata key to scale in place; separate several with ';'",
     )
-    dispersion = Float(0.01, help="Standard deviation of δ, from 0 to 0.5 (0.01 is 1%)")
+    dispersion = Float(0.01, help="Standard deviation of δ, from 0 to 0.5 (0.01 is 1 percent)")
     realization = Int(0, help="Index of the random draw, from 0")
     per_observation = Bool(
         False,

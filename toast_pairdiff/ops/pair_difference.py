@@ -173,8 +173,9 @@ class PairDifference(PairOperator):
         return sorted(pairs, key=lambda pair: position[pair.a])
 
     def _usable_samples(self, obs: toast.Observation) -> np.ndarray:
-        usable = np.zeros(obs.n_local_samples, dtype=bool)
-        for samples in obs.view[self.view]:
+        # Not obs.view[None]: Observation.duplicate leaves that view empty.
+        usable = np.full(obs.n_local_samples, self.view is None)
+        for samples in obs.view[self.view] if self.view else ():
             usable[samples] = True
         if self.shared_flags is not None:
             usable &= obs.shared[self.shared_flags].data & self.shared_flag_mask == 0

@@ -34,7 +34,9 @@ class PerturbNoise(PairOperator):
     out_model = Unicode(
         None, allow_none=True, help="Observation key of the result; None replaces noise_model"
     )
-    scatter = Float(0.1, help="Relative dispersion of each parameter, from 0 to 1 (0.1 is 10%)")
+    scatter = Float(
+        0.1, help="Relative dispersion of each parameter, from 0 to 1 (0.1 is 10 percent)"
+    )
     per_pair = Bool(False, help="If True, both partners of a pair get the same factors")
     white = Bool(False, help="If True, the result is white: knees are zero and NETs are scattered")
     realization = Int(0, help="Index of the random draw, from 0")
