@@ -9,7 +9,7 @@ from astropy import units as u
 from focalplanes import disturb
 from toast.noise import Noise
 
-from toast_pairdiff.ops import PairDifference
+from toast_pairdiff.ops import PairDifference, PDMapMaker
 
 A, B = "D1A-150", "D1B-150"
 DIFFERENCE, SUM = f"{A}-{B}", f"{A}+{B}"
@@ -299,3 +299,17 @@ def test_stock_mapmakers_recover_the_sky_from_under_the_common_mode(mapper, tmp_
     seen = result[:, 0] != 0
     assert seen.sum() >= 5
     assert simulate.rms(result[seen] - sky[seen, 1:]) < tolerance * 1e-5
+
+
+def test_streamed_differences_give_the_map_of_streamed_pairs():
+    maps = []
+    for first in ([], [PairDifference()]):
+        data = simulate.observe(minutes=(1, 1), hwp_rpm=67)
+        for obs in data.obs:
+            obs.loader = NoiseLoader()
+            obs.loader.unload(obs)
+        mapmaker = PDMapMaker(name="pd", output_dir=None, **simulate.pointing(data, nside=16))
+        toast.ops.Pipeline(operators=[*first, mapmaker]).load_apply(data)
+        maps.append(simulate.full_sky(data["pd_map"]))
+    assert maps[0].any()
+    np.testing.assert_allclose(maps[1], maps[0], atol=1e-6 * np.abs(maps[0]).max())

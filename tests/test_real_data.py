@@ -42,8 +42,9 @@ def _noisy():
 
 
 def noisy():
+    """Duplicates, whose default view TOAST leaves empty: that must not hide their samples."""
     data = toast.Data()
-    data.obs += [obs.duplicate(times="times", intervals=[]) for obs in _noisy().obs]
+    data.obs += [obs.duplicate(times="times") for obs in _noisy().obs]
     return data
 
 

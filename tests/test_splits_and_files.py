@@ -193,3 +193,12 @@ def test_a_write_that_fails_midway_leaves_the_earlier_products(white, tmp_path):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_job_too_large_for_the_machine_is_refused_before_anything_is_loaded(white):
+    data = toast.Data()
+    data.obs.append(toast.Observation(data.comm, white.obs[0].telescope, 10**6, name="scan"))
+    streamed = toast.Data(view=True)
+    streamed.obs += 10**5 * data.obs  # Over ten terabytes, once packed.
+    with pytest.raises(MemoryError, match="estimated .* GB.*it can have only"):
+        PDMapMaker(output_dir=None, **simulate.pointing(white)).load_exec(streamed)

@@ -9,6 +9,7 @@ import numpy as np
 import toast
 from astropy import units as u
 from toast import qarray
+from toast.intervals import IntervalList
 from toast.ops import PixelsHealpix, PointingDetectorSimple, StokesWeights
 from toast.pointing_utils import center_offset_lonlat
 
@@ -132,18 +133,12 @@ class GeneralPointing:
     """The operators themselves, run on a few detectors at a time under keys of our own."""
 
     def __init__(self, source: Pointing, data: toast.Data, obs: toast.Observation, grid: Grid):
-        if len(obs.intervals[None]) == 0 and not any(source.views):
-            raise ValueError(
-                f"TOAST's pointing operators would skip all of observation {obs.name}: its "
-                "intervals[None] is empty, as Observation.duplicate leaves it unless given the "
-                "list of intervals to copy."
-            )
         self._source, self._obs, self._grid = source, obs, grid
         self._data = data.select(obs_index=[id(other) for other in data.obs].index(id(obs)))
 
     def read(self, detectors: list[Detector]) -> list[Detector]:
         source, names = self._source, [detector.name for detector in detectors]
-        with self._scratch_keys():
+        with self._scratch_keys(), _whole_default_view(self._obs):
             for op in (source.pixels, source.weights):
                 op.exec(self._data, detectors=names)
             return [
@@ -215,6 +210,22 @@ class GeneralPointing:
             for store, before in ((obs.detdata, detdata_keys), (obs.shared, shared_keys)):
                 for key in sorted(set(store.keys()) - before):
                     del store[key]
+
+
+@contextlib.contextmanager
+def _whole_default_view(obs: toast.Observation) -> Iterator[None]:
+    """Make the view None cover exactly the local samples, as TOAST's kernels assume.
+
+    TOAST 3.0.6 leaves it empty in a duplicate, so they would skip every sample, and too long in
+    an observation created split by time, so they would write beyond their arrays.
+    """
+    key, n_samples = obs.intervals.all_name, obs.n_local_samples
+    original = obs.intervals[key]
+    obs.intervals[key] = IntervalList(np.full(n_samples, -1.0), samplespans=[(0, n_samples)])
+    try:
+        yield
+    finally:
+        obs.intervals[key] = original
 
 
 def _rotation(source: str, target: str) -> np.ndarray:
