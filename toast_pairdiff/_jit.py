@@ -41,7 +41,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """A helper of kernels. Keep it in their file: numba's cache notices no other change."""
-    return numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")(function)
+    return numba.njit(forceinline=True, fastmath=_FAST_MATH, error_model="numpy")(function)
 
 
 @contextlib.contextmanager

@@ -30,10 +30,9 @@ class CommonMode:
     delta_error: float
     spectrum: Spectrum  # of the half sum, and of the half difference less delta/2 times the sum
 
-    def assuming(self, delta: float) -> "CommonMode":
-        return CommonMode(
-            delta, self.delta_error, _subtract(self.spectrum, (delta - self.delta) / 2)
-        )
+    @property
+    def has_hwp_lines(self) -> bool:
+        return self.spectrum.has_hwp_lines
 
 
 def measure_common_mode(
@@ -53,7 +52,7 @@ def measure_common_mode(
         noise = fit_one_over_f(spectrum, spectrum.power[1, 1])
         dominant = spectrum.power[0, 0] > _MIN_CONTRAST * noise(spectrum.freq_hz)
         if spectrum.modes[dominant].sum() < _MIN_MODES:
-            return CommonMode(2 * leak, np.inf, spectrum).assuming(0.0)
+            return CommonMode(0.0, np.inf, _subtract(spectrum, -leak))
         values, errors = _fit_cross_spectrum(spectrum, noise, with_leak=True)
         leak += float(values[2])
         spectrum = _subtract(spectrum, values[2])

@@ -15,6 +15,8 @@ from ..pairs import Pairing, PairLimits, find_pairs
 from .strict_config import StrictConfig, check_trait_names
 
 CUTS_KEY = "pairdiff_cuts"
+# An observation's attribute: the operator that has yet to change its samples, in finalize.
+UNFINISHED = "_pairdiff_unfinished"
 
 
 def record_cuts(obs: toast.Observation, reasons: dict[str, str]) -> None:
@@ -126,6 +128,7 @@ class PairOperator(StrictConfig, toast.ops.Operator):
                 selected = self._selection(data, detectors)
                 self._start(data, selected)
                 for obs in list(data.obs):
+                    self._refuse_unfinished(obs)
                     self._exec_observation(data, obs, selected)
         except Exception as error:
             self._discard()
@@ -134,6 +137,16 @@ class PairOperator(StrictConfig, toast.ops.Operator):
             # Groups call exec unequally often, so the others can only be told in finalize.
             Logger.get().error(f"{self.name}: {error}")
             self._held_error = error
+
+    def _refuse_unfinished(self, obs: toast.Observation) -> None:
+        owner = getattr(obs, UNFINISHED, None)
+        if owner is not None and owner is not self:
+            with parallel.together(obs.comm.comm_group):
+                raise ValueError(
+                    f"{self.name} would read {obs.name} before {owner.name} applies its pooled "
+                    "correction, which happens in finalize. Apply them one after the other, "
+                    "not in one Pipeline."
+                )
 
     def _finalize(self, data: toast.Data, **kwargs: Any) -> None:
         error, self._held_error = self._held_error, None

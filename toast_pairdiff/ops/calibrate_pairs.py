@@ -10,6 +10,7 @@ from toast.utils import Logger
 from .. import parallel
 from ..noise.common_mode import measure_common_mode
 from ..noise.models import UnusableStream
+from .base import UNFINISHED
 from .metadata import store_record
 from .streams.operator import SpectrumOperator
 from .streams.series import LineRemover, good_runs, read_series
@@ -39,10 +40,12 @@ class CalibratePairs(SpectrumOperator):
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self._discard()
+        self._waiting: list[tuple[toast.Observation, Estimates, dict[Unit, str]]] = []
 
     def _discard(self) -> None:
-        self._waiting: list[tuple[toast.Observation, Estimates, dict[Unit, str]]] = []
+        for obs, _, _ in self._waiting:
+            setattr(obs, UNFINISHED, None)
+        self._waiting = []
 
     def _exec_observation(
         self, data: toast.Data, obs: toast.Observation, detectors: set[str] | None
@@ -76,6 +79,7 @@ class CalibratePairs(SpectrumOperator):
             self._conclude(obs, estimates, skipped)
         else:
             self._waiting.append((obs, estimates, skipped))
+            setattr(obs, UNFINISHED, self if self.correct else None)
 
     def _check_observation(self, obs: toast.Observation) -> None:
         if is_differenced(obs):

@@ -5,9 +5,10 @@ from functools import partial
 import numpy as np
 from toast.traits import Bool, trait_docs
 
-from ..noise.common_mode import fit_pair_psd, measure_common_mode
+from ..noise.common_mode import CommonMode, fit_pair_psd, measure_common_mode
 from ..noise.filters import WeightFilter, joint_filter, partner_filter, stream_filter
 from ..noise.models import PSD, PairPSD
+from ..noise.welch import welch
 from .mapping.mapmaker import MapMaker
 from .mapping.packing import ALONE, HALF_DIFFERENCE, HALF_SUM, UnitStreams
 from .streams.models import cross_psd, stream_psd
@@ -74,7 +75,7 @@ class DWMapMaker(IQUMapMaker):
             else cross_psd([detector], ALONE, ALONE, scan.rate_hz)
             for detector, sign in zip(streams.detectors, (1, -1), strict=True)
         ]
-        return partner_filter(psds[0], psds[1], scan.rate_hz, scan.good.size, self.lagmax)
+        return partner_filter(psds[0], psds[1], *_filter_size(self, scan))
 
 
 @trait_docs
@@ -100,7 +101,11 @@ class JointMapMaker(IQUMapMaker):
                 between(HALF_DIFFERENCE, HALF_DIFFERENCE),
                 between(HALF_SUM, HALF_DIFFERENCE),
             )
-        return joint_filter(psd, scan.rate_hz, scan.good.size, self.lagmax)
+        return joint_filter(psd, *_filter_size(self, scan))
+
+
+def _filter_size(op: MapMaker, scan: Scan) -> tuple[float, int, int | None, bool]:
+    return scan.rate_hz, scan.good.size, op.lagmax, scan.hwp_hz > 0
 
 
 def _one_stream_weights(op: MapMaker, streams: UnitStreams) -> WeightFilter:
@@ -110,13 +115,14 @@ def _one_stream_weights(op: MapMaker, streams: UnitStreams) -> WeightFilter:
     else:
         mix = HALF_DIFFERENCE if len(streams.detectors) == 2 else ALONE
         psd = stream_psd(streams.detectors, mix, scan.rate_hz)
-    return stream_filter(psd, scan.rate_hz, scan.good.size, op.lagmax)
+    return stream_filter(psd, *_filter_size(op, scan))
 
 
 def _fit_pair(streams: UnitStreams) -> PairPSD:
     common = streams.measure(measure_common_mode, streams.series)
     if abs(common.delta) < _GAIN_SIGNIFICANCE * common.delta_error:
-        common = common.assuming(0.0)
+        # Measured afresh, the difference gets just the fit that PDMapMaker would give it.
+        common = CommonMode(0.0, common.delta_error, streams.measure(welch, streams.series))
     else:
         leak = common.delta / 2
         streams.remix(np.array([[1, -leak], [-leak, 1]]) / (1 - leak**2))

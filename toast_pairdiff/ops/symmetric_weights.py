@@ -6,7 +6,6 @@ import numpy as np
 import toast
 import traitlets
 from astropy import units as u
-from toast.noise import Noise
 from toast.observation import default_values as defaults
 from toast.traits import Unicode, trait_docs
 
@@ -14,7 +13,7 @@ from ..noise.models import TabulatedPSD, UnusableStream
 from ..pairs import Pairing
 from ..parallel import allgather, together
 from .base import check_choice
-from .differencing.noise import Components
+from .differencing.noise import Components, tabulated_noise
 from .streams.fitting import FittingOperator
 from .streams.models import components, is_fitted, noise_model, store_model
 from .streams.units import is_differenced, lone_units, pair_units
@@ -70,7 +69,7 @@ class SymmetricWeights(FittingOperator):
             both = [known.get(member, {}) for member in sorted({name, partner.get(name, name)})]
             freq_hz, psd = _mean_spectrum(both, obs.telescope.focalplane.sample_rate.to_value(u.Hz))
             freqs[name], psds[name] = freq_hz * u.Hz, psd * u.K**2 * u.s
-        symmetric = Noise(detectors=list(own), freqs=freqs, psds=psds)
+        symmetric = tabulated_noise(freqs, psds)
         store_model(obs, self.out_model, symmetric, is_fitted(obs, self.noise_model))
 
     def _requires(self) -> dict[str, list[str]]:

@@ -1,6 +1,6 @@
 """Which pixels are observed, how well, and the cut of those that cannot be solved."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class Coverage:
 def cover(
     blocks: list[Block], n_stokes: int, n_pix: int, threshold: float, comm: Comm, threads: int
 ) -> Coverage:
-    """Renumber the pixels of `blocks` locally, and turn samples in cut pixels into gaps."""
+    """Renumber the pixels of `blocks` in place, and turn samples in cut pixels into gaps."""
     pages = np.zeros(-(-n_pix // _PAGE), np.int32)
     parallel.thread_map(lambda block: _mark_pages(block.pixel, pages), blocks, threads)
     page_numbers = np.flatnonzero(pages)
@@ -50,14 +50,13 @@ def cover(
     local_numbers[slots] = np.arange(slots.size)
     hits = counts[slots]
 
-    def renumber_and_add(index: int, triangles: np.ndarray) -> None:
-        block = blocks[index]
-        block = blocks[index] = replace(block, pixel=_look_up(block.pixel, pages, local_numbers))
+    def renumber_and_add(block: Block, triangles: np.ndarray) -> None:
+        _renumber(block.pixel, pages, local_numbers)
         for weight, response in block.independent_responses(block.white_weights()):
             response.add_outer_products(weight, block.pixel, triangles)
 
     invcov = np.zeros((slots.size, n_stokes * (n_stokes + 1) // 2))
-    parallel.thread_sum(renumber_and_add, range(len(blocks)), invcov, threads)
+    parallel.thread_sum(renumber_and_add, blocks, invcov, threads)
     shared.sum(invcov)
     shared.sum(hits)
     cov, rcond = invert(invcov, threads)
@@ -106,12 +105,10 @@ def _count(pixel: np.ndarray, pages: np.ndarray, step: int, counts: np.ndarray) 
 
 
 @kernel
-def _look_up(pixel: np.ndarray, pages: np.ndarray, table: np.ndarray) -> np.ndarray:
-    local = np.empty_like(pixel)
+def _renumber(pixel: np.ndarray, pages: np.ndarray, table: np.ndarray) -> None:
     for i in range(pixel.size):
         page = pages[np.uint32(pixel[i] >> _PAGE_BITS)]
-        local[i] = table[np.uint32(page * _PAGE + (pixel[i] & (_PAGE - 1)))]
-    return local
+        pixel[i] = table[np.uint32(page * _PAGE + (pixel[i] & (_PAGE - 1)))]
 
 
 @kernel

@@ -81,8 +81,8 @@ def _add_stream(
     _integrate(runs.starts, runs.stops, spacing, cells, compact, rows, nodes, overlaps, own)
     nodes[np.diag_indices(n_nodes)] *= 1 + 1e-10
     factor = scipy.linalg.cholesky(nodes, lower=True, check_finite=False)
-    overlaps = overlaps[:, :, active].reshape(n_nodes, -1)
-    low_rank = scipy.linalg.solve_triangular(factor, overlaps, lower=True, check_finite=False)
+    columns = overlaps[:, :, active].reshape(n_nodes, -1)
+    low_rank = scipy.linalg.solve_triangular(factor, columns, lower=True, check_finite=False)
     unknowns = (len(wanted) * visited[:, None] + np.array(active) - wanted[0]).ravel()
     own = np.ascontiguousarray(own[:, active][:, :, active])
     _scatter(own, low_rank.T @ low_rank, unknowns, system.scale * level, out)

@@ -81,7 +81,7 @@ def _edge_weights(block: Block, stream: int, dwell: float) -> np.ndarray:
         2 * dwell * np.interp(orders / dwell, PROBE_CYCLES, weights) / (2 * np.pi * orders) ** 2
     )
     floor = np.interp(_SLOWEST_HZ / block.weights.rate_hz, PROBE_CYCLES, weights)
-    slow = PROBE_CYCLES[PROBE_CYCLES < 0.5 / dwell]
+    slow = PROBE_CYCLES[0.5 / dwell > PROBE_CYCLES]
     slope = np.max((weights[: slow.size] - floor) / (dwell * (2 * np.pi * slow) ** 2), initial=0.0)
     # Below the knee the ramp does cost; the share of that was tuned on simulated atmosphere.
     return np.array([sawtooth.sum() + 0.3 * slope, floor * dwell])

@@ -47,7 +47,7 @@ class Boresight:
         `frame` is the detector's quaternion, and alpha its angle on the sky.
         """
         pixel, angle = np.empty(runs.n_good, np.int32), np.empty(runs.n_good, np.int32)
-        unit = np.asarray(frame, np.float64) / np.linalg.norm(frame)
+        unit = tuple(np.asarray(frame, np.float64) / np.linalg.norm(frame))
         order, sign = int(nside).bit_length() - 1, -1.0 if conjugate else 1.0
         _expand(self.rows, unit, runs.starts, runs.stops, order, sign, pixel, angle)
         return pixel, angle
@@ -56,7 +56,7 @@ class Boresight:
 @kernel
 def _expand(
     rows: np.ndarray,
-    frame: np.ndarray,
+    frame: tuple[float, ...],
     starts: np.ndarray,
     stops: np.ndarray,
     order: int,
@@ -70,8 +70,10 @@ def _expand(
     for run in range(starts.size):
         for first in range(starts[run], stops[run], _CHUNK):
             count = min(_CHUNK, stops[run] - first)
-            _direction(rows, first, frame, x[:count], y, z)
-            _orientation(rows, first, frame, sign, q[:count], u)
+            bx, by, bz, bw = rows[0, first:], rows[1, first:], rows[2, first:], rows[3, first:]
+            _direction(bx, by, bz, bw, frame, x[:count], y, z)
+            _orientation(bx, by, bz, bw, frame, q[:count], u)
+            _modulate(rows[4, first:], rows[5, first:], sign, q[:count], u)
             _nested_pixels(x, y, z, order, pixel[done : done + count])
             encode_angles(q, u, angle[done : done + count])
             done += count
@@ -79,9 +81,9 @@ def _expand(
 
 @inline
 def _product(
-    rows: np.ndarray, t: int, fx: float, fy: float, fz: float, fw: float
+    bx: float, by: float, bz: float, bw: float, frame: tuple[float, ...]
 ) -> tuple[float, float, float, float]:
-    bx, by, bz, bw = rows[0, t], rows[1, t], rows[2, t], rows[3, t]
+    fx, fy, fz, fw = frame
     return (
         bw * fx + bx * fw + by * fz - bz * fy,
         bw * fy - bx * fz + by * fw + bz * fx,
@@ -92,27 +94,42 @@ def _product(
 
 @kernel
 def _direction(
-    rows: np.ndarray, first: int, frame: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray
+    bx: np.ndarray,
+    by: np.ndarray,
+    bz: np.ndarray,
+    bw: np.ndarray,
+    frame: tuple[float, ...],
+    x: np.ndarray,
+    y: np.ndarray,
+    z: np.ndarray,
 ) -> None:
-    fx, fy, fz, fw = frame[0], frame[1], frame[2], frame[3]
     for i in range(x.size):
-        a, b, c, w = _product(rows, np.uint64(first + i), fx, fy, fz, fw)
+        a, b, c, w = _product(bx[i], by[i], bz[i], bw[i], frame)
         x[i], y[i], z[i] = 2 * (a * c + w * b), 2 * (b * c - w * a), 1 - 2 * (a * a + b * b)
 
 
 @kernel
 def _orientation(
-    rows: np.ndarray, first: int, frame: np.ndarray, sign: float, q: np.ndarray, u: np.ndarray
+    bx: np.ndarray,
+    by: np.ndarray,
+    bz: np.ndarray,
+    bw: np.ndarray,
+    frame: tuple[float, ...],
+    cos: np.ndarray,
+    sin: np.ndarray,
 ) -> None:
-    fx, fy, fz, fw = frame[0], frame[1], frame[2], frame[3]
+    """The heights of the detector's x and y axes are proportional to -cos and sin of alpha."""
+    for i in range(cos.size):
+        a, b, c, w = _product(bx[i], by[i], bz[i], bw[i], frame)
+        cos[i], sin[i] = w * b - a * c, b * c + w * a
+
+
+@kernel
+def _modulate(cos: np.ndarray, sin: np.ndarray, sign: float, q: np.ndarray, u: np.ndarray) -> None:
+    """Double the angle of (q, u) and add the plate's."""
     for i in range(q.size):
-        t = np.uint64(first + i)
-        a, b, c, w = _product(rows, t, fx, fy, fz, fw)
-        # The heights of the detector's x and y axes are proportional to -cos and sin of alpha.
-        cos, sin = w * b - a * c, b * c + w * a
-        cos2, sin2 = cos * cos - sin * sin, 2 * cos * sin
-        q[i] = cos2 * rows[4, t] - sin2 * rows[5, t]
-        u[i] = sign * (cos2 * rows[5, t] + sin2 * rows[4, t])
+        cos2, sin2 = q[i] * q[i] - u[i] * u[i], 2 * q[i] * u[i]
+        q[i], u[i] = cos2 * cos[i] - sin2 * sin[i], sign * (cos2 * sin[i] + sin2 * cos[i])
 
 
 @inline
@@ -144,14 +161,18 @@ def _spread_bits(value: int) -> int:
 def _nested_pixels(
     x: np.ndarray, y: np.ndarray, z: np.ndarray, order: int, pixel: np.ndarray
 ) -> None:
+    """Overwrites `x` and `y`."""
     nside = 1 << order
     last = nside - 1
+    # Two short loops overlap their divisions better than one long loop.
     for i in range(pixel.size):
-        turns, height = _quarter_turns(x[i], y[i]), z[i]
+        radius = np.sqrt(3 * (x[i] ** 2 + y[i] ** 2) / (1 + abs(z[i])))
+        x[i], y[i] = _quarter_turns(x[i], y[i]), radius
+    for i in range(pixel.size):
+        turns, radius, height = x[i], y[i], z[i]
         polar, north = abs(height) > 2 / 3, height > 0
         quadrant = np.int32(turns)
         # Distances along the two families of pixel edges.
-        radius = np.sqrt(3 * (x[i] ** 2 + y[i] ** 2) / (1 + abs(height)))
         rising = (turns - quadrant) * radius if polar else 0.5 + turns - 0.75 * height
         falling = (1 - turns + quadrant) * radius if polar else 0.5 + turns + 0.75 * height
         up, down = np.int32(nside * rising), np.int32(nside * falling)
@@ -159,7 +180,7 @@ def _nested_pixels(
         face = face_up if face_up < face_down else face_down + 8
         face = face_up | 4 if face_up == face_down else face
         column, row = down & last, last - (up & last)
-        cap_up, cap_down = min(up, last), min(down, last)
+        cap_up, cap_down = up if up < last else last, down if down < last else last
         face = (quadrant if north else quadrant + 8) if polar else face
         column = (last - cap_down if north else cap_up) if polar else column
         row = (last - cap_up if north else cap_down) if polar else row

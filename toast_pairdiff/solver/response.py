@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._jit import inline, kernel
+from .._jit import kernel
 
 _ANGLE_STEPS = float(2**30 - 1)
 _CHUNK = 512  # Samples are decoded in pieces that stay in the first-level cache.
@@ -135,17 +135,6 @@ def _sky_to_samples(
                 out[i] = intensity * sky[at] + q[i] * sky_q[at] + u[i] * sky_u[at]
 
 
-@inline
-def _visits(pixels: np.ndarray, ends: np.ndarray) -> int:
-    """Note the last sample of each stay in a pixel, without a branch to mispredict."""
-    count = np.uint64(0)
-    for i in range(pixels.size - 1):
-        ends[count] = i
-        count += np.uint64(pixels[i] != pixels[i + 1])
-    ends[count] = pixels.size - 1
-    return np.int64(count) + 1  # type: ignore[return-value]
-
-
 @kernel
 def _add_to_sky(
     samples: np.ndarray,
@@ -158,27 +147,32 @@ def _add_to_sky(
 ) -> None:
     # Adding sample by sample would wait on memory, as a pixel is hit many times in a row.
     # Running sums stay in registers, and each stay in a pixel costs one addition.
-    q, u, running = np.zeros(_CHUNK), np.zeros(_CHUNK), np.zeros((_CHUNK, 3))
-    ends = np.empty(_CHUNK, np.uint32)
-    first_q = sky.shape[1] - 2
+    q, u, running = np.zeros(_CHUNK), np.zeros(_CHUNK), np.zeros((_CHUNK + 2, 3))
+    visited = np.empty(_CHUNK + 2, np.uint32)
+    first_q = np.uint64(sky.shape[1] - 2)
     for first in range(0, pixel.size, _CHUNK):
         pixels, values = pixel[first : first + _CHUNK], samples[first : first + _CHUNK]
         _decode(angle, amplitude, polarization, first, q, u)
+        if angle.size:
+            for i in range(pixels.size):
+                q[i] *= values[i]
+                u[i] *= values[i]
         sum_i = sum_q = sum_u = 0.0
+        count, previous = np.uint64(0), -1
         for i in range(pixels.size):
-            sum_i += values[i]
-            sum_q += values[i] * q[i]
-            sum_u += values[i] * u[i]
-            running[i, 0], running[i, 1], running[i, 2] = sum_i, sum_q, sum_u
-        sum_i = sum_q = sum_u = 0.0
-        for visit in range(_visits(pixels, ends)):
-            end = ends[visit]
-            at = np.uint64(pixels[end])
+            count += np.uint64(pixels[i] != previous)  # No branch to mispredict.
+            previous = visited[count] = pixels[i]
+            sum_q, sum_u = sum_q + q[i], sum_u + u[i]
+            running[count, 1], running[count, 2] = sum_q, sum_u
             if first_q:
-                sky[at, 0] += intensity * (running[end, 0] - sum_i)
-            sky[at, np.uint64(first_q)] += running[end, 1] - sum_q
-            sky[at, np.uint64(first_q + 1)] += running[end, 2] - sum_u
-            sum_i, sum_q, sum_u = running[end, 0], running[end, 1], running[end, 2]
+                sum_i += values[i]
+                running[count, 0] = sum_i
+        ends = running[1:]
+        for visit, at in enumerate(visited[1 : np.int64(count) + 1]):
+            if first_q:
+                sky[at, 0] += intensity * (ends[visit, 0] - running[visit, 0])
+            sky[at, first_q] += ends[visit, 1] - running[visit, 1]
+            sky[at, first_q + np.uint64(1)] += ends[visit, 2] - running[visit, 2]
 
 
 @kernel

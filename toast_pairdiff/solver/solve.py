@@ -63,7 +63,7 @@ def solve(
     checkpoint: Checkpoint | None = None,
     monitor: Monitor | None = None,
 ) -> Solution:
-    """Solve for the sky. `blocks` is emptied, so that its memory is freed as early as can be."""
+    """Solve for the sky. To save memory, `blocks` is emptied and its pixels are overwritten."""
     started = time.perf_counter()
     coverage = cover(
         blocks, settings.n_stokes, settings.n_pix, settings.rcond_threshold, comm, threads

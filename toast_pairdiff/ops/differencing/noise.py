@@ -47,7 +47,18 @@ def pseudo_noise(streams: list[PseudoDetector], components: dict[str, Components
     for stream in streams:
         freq_hz, psd = _spectrum(stream, components[stream.pair.a], components[stream.pair.b])
         freqs[stream.name], psds[stream.name] = freq_hz * u.Hz, psd * _PSD_UNIT
-    return Noise(detectors=list(psds), freqs=freqs, psds=psds)
+    return tabulated_noise(freqs, psds)
+
+
+def tabulated_noise(freqs: dict[str, u.Quantity], psds: dict[str, u.Quantity]) -> Noise:
+    """A model with one independent PSD per detector, whose weights are ready for TOAST's binning.
+
+    In TOAST 3.0.6 the first call of `detector_weight` answers for the wrong detector.
+    """
+    model = Noise(detectors=list(psds), freqs=freqs, psds=psds)
+    if psds:
+        model.detector_weight(model.detectors[0])
+    return model
 
 
 def silent_noise(streams: list[PseudoDetector], sample_rate: u.Quantity) -> Noise:

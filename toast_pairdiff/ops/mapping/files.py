@@ -158,4 +158,6 @@ def _write_through_toast(
     with parallel.together(comm):
         if in_attributes and parallel.rank(comm) == 0:
             with h5py.File(path, "r+") as handle:
+                # TOAST takes a unit of two letters for a value and a comment.
+                handle["map"].attrs["UNITS"] = str(product.units)
                 handle["map"].attrs.update({key: value for key, (value, _) in cards.items()})

@@ -126,6 +126,8 @@ class MapMaker(Packer):
         comm = data.comm.comm_world
         inputs = report.describe_input(job.packed, comm)
         blocks = [item.block for item in job.packed]
+        if self.split_by or len(self._keys()) > 1:  # Other maps need the same pixels.
+            blocks = [replace(block, pixel=block.pixel.copy()) for block in blocks]
         job.packed.clear()
         settings = Settings(
             n_stokes=len(self._stokes),

@@ -8,6 +8,7 @@ import numpy as np
 
 from ... import fft
 from ..._jit import kernel
+from ...noise.common_mode import CommonMode
 from ...noise.models import UnusableStream
 from ...noise.welch import HWP_HARMONICS, Spectrum
 from ...solver.templates import Family, Templates, harmonics
@@ -15,7 +16,7 @@ from ...timeline import GoodRuns
 from .scan import Scan, unflagged
 from .transport import Detector
 
-Measured = TypeVar("Measured")
+Measured = TypeVar("Measured", Spectrum, CommonMode)
 
 
 def good_runs(scan: Scan, detectors: list[Detector], flag_mask: int) -> GoodRuns:
@@ -42,7 +43,7 @@ def read_series(
     signals = [detector.signals[key] for detector in detectors]
     constant = [_is_constant(signal, runs.starts, runs.stops) for signal in signals]
     scales = [detector.to_kelvin[key] / detector.cal / len(detectors) for detector in detectors]
-    series = []
+    series: list[np.ndarray] = []
     for sign in signs if len(detectors) == 2 else (0,):
         out = fft.scratch(f"series {len(series)}", runs.n_good, np.float64)
         factors = scales[0], sign * scales[-1]
@@ -82,10 +83,9 @@ class LineRemover:
         series: list[np.ndarray],
         runs: GoodRuns,
     ) -> tuple[Measured, bool]:
-        """`measure` gives a `Spectrum`, or something with one. Also tells if lines were found."""
+        """What `measure` gives, and whether lines were found."""
         result = measure(series)
-        spectrum: Spectrum = getattr(result, "spectrum", result)  # type: ignore[assignment]
-        if not spectrum.has_hwp_lines:
+        if not result.has_hwp_lines:
             return result, False
         cleaned = [values - values.mean() for values in series]
         for values in cleaned:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import toast
@@ -81,7 +82,7 @@ def _join(pieces: list[Detector]) -> Detector:
     first = pieces[0]
     if len(pieces) == 1:
         return first
-    arrays = {
+    arrays: dict[str, Any] = {
         field: np.concatenate([getattr(piece, field) for piece in pieces])
         for field in ("flags", "pixels", "weights")
         if getattr(first, field) is not None
