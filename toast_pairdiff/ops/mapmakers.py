@@ -12,6 +12,7 @@ from ..noise.welch import welch
 from .mapping.mapmaker import MapMaker
 from .mapping.packing import ALONE, HALF_DIFFERENCE, HALF_SUM, UnitStreams
 from .streams.models import cross_psd, stream_psd
+from .streams.scan import Scan
 
 _GAIN_SIGNIFICANCE = 3.0  # A mismatch below this many errors leaks less than its estimate adds.
 
