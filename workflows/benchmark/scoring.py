@@ -63,8 +63,13 @@ class Truth:
 
     def _band_power(self, qu: np.ndarray, mask: np.ndarray) -> np.ndarray:
         """Pseudo-spectra EE + BB: only ratios under one mask are quoted, so none is decoupled."""
+        # Modes larger than the patch can be very noisy, and the mask would spread them into a band.
+        smooth = np.column_stack(
+            [np.ones(self.pixels.size), *hp.pix2vec(self.nside, self.pixels, nest=True)]
+        )
+        largest_modes = smooth @ np.linalg.lstsq(smooth, qu.T, rcond=None)[0]
         maps = np.zeros((3, mask.size))
-        maps[1:, hp.nest2ring(self.nside, self.pixels)] = qu
+        maps[1:, hp.nest2ring(self.nside, self.pixels)] = qu - largest_modes.T
         ee, bb = hp.anafast(maps * mask, lmax=min(ELL_BANDS[-1][1], 3 * self.nside - 1), iter=0)[
             1:3
         ]

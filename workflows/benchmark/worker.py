@@ -41,12 +41,14 @@ def measure(make_map: MapMaking, world: Any) -> Facts:
     reset_peak()
     resident = memory_bytes("VmRSS")
     world.barrier()
-    start = time.perf_counter()
+    start, cpu_start = time.perf_counter(), time.process_time()
     facts = make_map()
     world.barrier()
     seconds = time.perf_counter() - start
     extra_bytes = world.allreduce(memory_bytes("VmHWM") - resident)
-    return {**facts, "seconds": seconds, "extra_bytes": extra_bytes}
+    # Less CPU time than wall time shows that the cores were busy with something else.
+    cpu_s = time.process_time() - cpu_start
+    return {**facts, "seconds": seconds, "cpu_s": cpu_s, "extra_bytes": extra_bytes}
 
 
 class _Alone:

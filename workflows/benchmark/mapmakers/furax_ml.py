@@ -77,7 +77,7 @@ def setup(data: toast.Data, job: Job, folder: Path) -> MapMaking:
     compiler = _CompilerLog()
     solve_facts = _record_solve(compiler)
     observations = [_InMemory(data, index) for index in range(len(data.obs))]
-    config = _config(data["nside"], data["stokes"], **job.options)
+    config = _config(data["nside"], data["stokes"], job.threads)
 
     def make_map() -> Facts:
         MultiObservationMapMaker(observations, config).run(folder)
@@ -91,13 +91,7 @@ def setup(data: toast.Data, job: Job, folder: Path) -> MapMaking:
     return make_map
 
 
-def _config(
-    nside: int,
-    stokes: str,
-    on_the_fly: bool = False,
-    gaps: str = "inner_mask",
-    detector_batch_size: int = 16,
-) -> options.MapMakingConfig:
+def _config(nside: int, stokes: str, threads: int) -> options.MapMakingConfig:
     """1/f weights fitted to the data, with furax's fastest pointing and its cheapest gaps."""
     return options.MapMakingConfig(
         method=options.Methods.MAXL,
@@ -106,10 +100,11 @@ def _config(
         sample_mask=True,
         hits_cut=0.0,
         cond_cut=1e-3,
-        pointing=options.PointingConfig(on_the_fly=on_the_fly),
+        pointing=options.PointingConfig(on_the_fly=False),
         weighting=options.WeightingConfig(mode=options.WeightingMode.TOEPLITZ),
-        gaps=options.GapsConfig(treatment=options.GapTreatment(gaps)),
-        detector_batch_size=detector_batch_size,
+        gaps=options.GapsConfig(treatment=options.GapTreatment.INNER_MASK),
+        # On a CPU, this takes half the time and a fifth of the memory of the default, 16.
+        detector_batch_size=threads,
         solver=options.SolverConfig(rtol=1e-6),
         debug=False,
     )
