@@ -58,10 +58,11 @@ def test_pooling_shrinks_the_errors():
 @pytest.mark.parametrize("per_observation", [True, False])
 def test_correction_removes_the_leak(per_observation):
     data = mismatched(n_pix=7, knee=3.0)
-    leaky = simulate.run(PDMapMaker, data)
+    weights = {"noise_model": "noise_model", "marginalize_offset": True}
+    leaky = simulate.run(PDMapMaker, data, **weights)
     CalibratePairs(per_observation=per_observation).apply(data)
-    corrected = simulate.run(PDMapMaker, data)
-    matched = simulate.run(PDMapMaker, mismatched(n_pix=7, knee=3.0, dispersion=0.0))
+    corrected = simulate.run(PDMapMaker, data, **weights)
+    matched = simulate.run(PDMapMaker, mismatched(n_pix=7, knee=3.0, dispersion=0.0), **weights)
     errors = [simulate.rms(result["map"] - matched["map"]) for result in (corrected, leaky)]
     assert errors[0] < errors[1] / 3
     CalibratePairs(per_observation=per_observation, correct=False).apply(data)

@@ -179,9 +179,9 @@ def test_joint_weights_win_back_unequal_noise():
 
 
 def test_joint_weights_undo_a_gain_mismatch_without_a_hwp():
-    data = simulate.observe(minutes=(15, 15))
+    data = simulate.observe(simulate.focalplane(width=10.0), (15, 15), throw=40.0)
     simulate.add_noise(data)
-    simulate.add_common_mode(data, knee=3.0)
+    simulate.add_common_mode(data, knee=5.0)
     matched = simulate.run(PDMapMaker, data)
     assert excess_power(simulate.run(JointMapMaker, data), matched, matched) < 0.01
     GainMismatch(dispersion=0.01).apply(data)

@@ -38,7 +38,8 @@ def test_parameters_come_back_from_flagged_data(fknee, alpha, rate, n):
     found = fit(samples, turnarounds(n, rate), rate)
     assert found.net == pytest.approx(truth.net, rel=0.02)
     assert found.fknee_hz == pytest.approx(fknee, rel=0.15)
-    assert found.alpha == pytest.approx(alpha, rel=0.1)
+    # Below the scan's frequency, bridged turnarounds steepen the spectrum (see docs/method.md).
+    assert found.alpha == pytest.approx(alpha, rel=0.15 if fknee < 0.01 else 0.1)
 
 
 def test_white_noise_gets_no_knee_and_the_right_level():

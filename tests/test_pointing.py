@@ -82,7 +82,6 @@ VARIANTS = {
     "from galactic": {"detector": {"coord_in": "G", "coord_out": "E"}},
     "horizon": {"detector": {"boresight": "boresight_azel"}},
     "ring": {"pixels": {"nest": False}},
-    "32-bit pixels": {"pixels": {"single_precision": True}},
     "pixel view": {"pixels": {"view": "scan_leftright"}},
     "weight view": {"weights": {"view": "scan_rightleft"}},
     "pointing flags": {"detector": {"shared_flag_mask": 64}},

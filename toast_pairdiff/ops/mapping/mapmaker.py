@@ -106,8 +106,13 @@ class MapMaker(Packer):
         ]
 
     def _split(self, job: _Job, comm: Comm) -> Iterator[_Job]:
-        for kind in self.split_by:
+        labels: set[str] = set()
+        for kind in dict.fromkeys(self.split_by):
             for label, choose in splits(job.packed, kind, comm):
+                with parallel.together(comm):
+                    if label in labels:
+                        raise ValueError(f"Two splits of {job.name} are both called '{label}'")
+                labels.add(label)
                 name = f"{job.name}_{label}"
                 self._check_output([name], comm)
                 chosen = [replace(item, block=b) for item in job.packed if (b := choose(item))]
