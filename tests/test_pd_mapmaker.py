@@ -21,7 +21,7 @@ def test_noiseless_sky_comes_back_from_under_a_common_mode(hwp_rpm, gaps):
     simulate.add_common_mode(data)
     simulate.flag_at_random(data)
     before = [obs.detdata["signal"].data.copy() for obs in data.obs]
-    result = simulate.run(PDMapMaker, data, noise_model="noise_model", gaps=gaps, tolerance=1e-8)
+    result = simulate.run(PDMapMaker, data, noise_model="noise_model", gaps=gaps)
     seen = result["seen"]
     assert result["report"]["converged"] and seen.sum() > 50
     assert simulate.rms(result["map"][seen] - sky[seen, 1:]) < 1e-5 * simulate.rms(sky[seen, 1:])

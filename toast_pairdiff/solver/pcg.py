@@ -13,6 +13,9 @@ from .system import System
 _CYCLE_GAIN = {np.dtype(np.float32): 5e-7, np.dtype(np.float64): 1e-15}
 _MARGIN = 0.9  # The running residual drifts from the true one, so cycles aim a little lower.
 _ROUNDING = 1e-13
+# Shallow pixels weigh little in the residual. So a cycle goes on while the error in Q and U,
+# judged from its last step, exceeds this many tolerances, but not below this part of one.
+_MAP_ERROR, _DEEPEST = 3.0, 0.02
 
 
 @dataclass
@@ -91,9 +94,16 @@ class ConjugateGradients:
             _advance(rho / curvature, direction, work, state.solution, residual)
             state.rho = rho
             state.history.append(self._measure(residual))
-            state.in_cycle = state.history[-1] > target
+            state.in_cycle = state.history[-1] > target or self._map_moves(state, rho / curvature)
             after_iteration(state)
         state.in_cycle = False
+
+    def _map_moves(self, state: State, step: float) -> bool:
+        if len(state.history) < 2 or not _DEEPEST < state.history[-1] / self._tolerance < 1:
+            return False
+        ratio = min(state.history[-1] / state.history[-2], 0.9)
+        change, size = map(self._system.polarization_norm, (state.direction, state.solution))
+        return step * change * ratio / (1 - ratio) > _MAP_ERROR * self._tolerance * size
 
 
 @kernel

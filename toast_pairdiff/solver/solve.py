@@ -22,7 +22,6 @@ from .system import System
 Monitor = Callable[[State, Callable[[], None]], None]
 
 _STEEPEST_IN_FLOAT32 = 1e3
-_REDUCTIONS_PER_ITERATION = 3
 
 
 class NoSolvablePixel(ValueError):
@@ -158,8 +157,8 @@ def _communication(system: System, preconditioner: Preconditioner, state: State)
         system.n_stokes * (4 if state.single_precision else 8)
     )
     if parallel.size(system.comm) > 1:
-        n_bytes += 8 * _REDUCTIONS_PER_ITERATION
-        messages += _REDUCTIONS_PER_ITERATION
+        reductions = system.n_stokes + 1  # two dot products, and one or two norms
+        n_bytes, messages = n_bytes + 8 * reductions, messages + reductions
         n_bytes += sum(level.bytes_per_call for level in preconditioner.coarse)
         messages += len(preconditioner.coarse)
     most = np.max(parallel.allgather(system.comm, (n_bytes, messages)), axis=0)

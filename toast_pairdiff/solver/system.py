@@ -72,12 +72,13 @@ class System:
 
     def norms(self, vector: np.ndarray) -> np.ndarray:
         """The norm of the whole vector and, if I is solved for, that of Q and U alone."""
-        counted = vector[: self._n_counted]
-        squares = [_dot(counted, counted)]
-        if self.n_stokes == 3:
-            polarization = self.sky(counted)[:, 1:]
-            squares.append(np.einsum("ps,ps->", polarization, polarization))
-        return np.sqrt(parallel.total(self.comm, squares))
+        whole = np.sqrt(self.dot(vector, vector))
+        return np.array([whole, self.polarization_norm(vector)] if self.n_stokes == 3 else [whole])
+
+    def polarization_norm(self, vector: np.ndarray) -> float:
+        owned = self.sky(vector)[: self.shared.n_owned, -2:]
+        square = np.einsum("ps,ps->", owned, owned, dtype=np.float64)
+        return float(np.sqrt(parallel.total(self.comm, square)[0]))
 
     def apply(self, vector: np.ndarray, out: np.ndarray) -> None:
         """out = R' W R vector, in the precision of `vector`."""
