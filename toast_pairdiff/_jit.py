@@ -1,18 +1,17 @@
 """Numba compilation, with a disk cache that survives read-only installs and crowds of ranks."""
 
-import contextlib
 import fcntl
 import os
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import IO, Any
 
 import numba
 from numba.core.compiler_lock import global_compiler_lock
 
 # Reordering lets sums vectorize. NaN and infinity keep their meaning, as input checks need.
 _FAST_MATH = {"reassoc", "contract", "nsz"}
-_lock_depth = 0
+_held_locks: list[IO[str]] = []
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -29,13 +28,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             stacklevel=1,
         )
         return dispatcher
-    compile_signature = dispatcher.compile
-
-    def compile_in_turn(signature: Any) -> Any:
-        with global_compiler_lock, _cache_lock(dispatcher.stats.cache_path):
-            return compile_signature(signature)
-
-    dispatcher.compile = compile_in_turn
+    _compile_in_turn(dispatcher)
     return dispatcher
 
 
@@ -44,21 +37,46 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(forceinline=True, fastmath=_FAST_MATH, error_model="numpy")(function)
 
 
-@contextlib.contextmanager
-def _cache_lock(folder: str) -> Iterator[None]:
-    """Let one process compile while the others wait, then load its result.
+def _compile_in_turn(dispatcher: Any) -> None:
+    """Let one process compile a missing kernel while the others wait, then load its result.
 
-    Without it, two processes can file different signatures under the same name in numba's index.
+    Otherwise two processes can file different signatures under the same name in numba's index.
+    Loading takes no lock, so that thousands of ranks do not queue for it.
     """
-    global _lock_depth
-    with contextlib.ExitStack() as stack:
-        if _lock_depth == 0:
-            # Some cluster file systems have no locks; numba's own atomic renames then remain.
-            with contextlib.suppress(OSError):
-                handle = stack.enter_context(open(os.path.join(folder, "compile.lock"), "a"))
-                fcntl.flock(handle, fcntl.LOCK_EX)
-        _lock_depth += 1
+    cache = dispatcher._cache
+    load, compile_signature = cache.load_overload, dispatcher.compile
+
+    def load_or_claim(signature: Any, context: Any) -> Any:
+        while (loaded := load(signature, context)) is None:
+            if _claim(cache.cache_path):
+                return load(signature, context)  # Another process may just have finished.
+        return loaded
+
+    def compile_and_release(signature: Any) -> Any:
+        with global_compiler_lock:
+            outermost = not _held_locks
+            try:
+                return compile_signature(signature)
+            finally:
+                if outermost and _held_locks:
+                    _held_locks.pop().close()
+
+    cache.load_overload, dispatcher.compile = load_or_claim, compile_and_release
+
+
+def _claim(folder: str) -> bool:
+    """Take the right to compile, or else wait for whoever has it and return False."""
+    if _held_locks:
+        return True
+    try:
+        handle = open(os.path.join(folder, "compile.lock"), "a+")  # noqa: SIM115
         try:
-            yield
-        finally:
-            _lock_depth -= 1
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            with handle:
+                fcntl.flock(handle, fcntl.LOCK_SH)
+            return False
+        _held_locks.append(handle)
+    except OSError:
+        pass  # Some cluster file systems have no locks; numba's atomic renames then remain.
+    return True
