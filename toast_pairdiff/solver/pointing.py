@@ -5,6 +5,7 @@ a call to ducc0 or healpy for the pixels alone. The pixelization is that of Gors
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
@@ -179,7 +180,8 @@ def _nested_pixels(
         face_up, face_down = up >> order, down >> order
         face = face_up if face_up < face_down else face_down + 8
         face = face_up | 4 if face_up == face_down else face
-        column, row = down & last, last - (up & last)
+        column: Any = down & last
+        row: Any = last - (up & last)
         cap_up, cap_down = up if up < last else last, down if down < last else last
         face = (quadrant if north else quadrant + 8) if polar else face
         column = (last - cap_down if north else cap_up) if polar else column

@@ -3,7 +3,7 @@
 import functools
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -81,9 +81,9 @@ def solve(
 
     @functools.cache
     def identity() -> str:
-        problem = (settings.n_stokes, settings.n_pix, settings.marginalize, plain)
         pixels = _checksum(coverage.shared.pixels)
-        return fingerprint(blocks, data_sums, (*problem, settings.rcond_threshold, pixels))
+        # A resumed job may allow itself more iterations.
+        return fingerprint(blocks, data_sums, (replace(settings, iter_max=0), pixels))
 
     monopole, monopole_is_free = _monopole(blocks, comm)
     rhs = system.right_hand_side(monopole)
