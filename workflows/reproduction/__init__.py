@@ -1,0 +1,1 @@
+"""The studies that `reproduce.py` runs: cases -> stored noise maps -> figures and numbers."""
