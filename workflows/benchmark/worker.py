@@ -1,6 +1,7 @@
 """Times one job in this process: `python -m workflows.benchmark.worker JOB_JSON DATA OUT`."""
 
 import json
+import os
 import sys
 import time
 from importlib import import_module
@@ -36,10 +37,17 @@ def load(folder: Path, det_data: str) -> toast.Data:
     return data
 
 
+def _stolen_seconds() -> float:
+    """The time, summed over cores, for which a virtual machine's host has kept them waiting."""
+    ticks = Path("/proc/stat").read_text().split()[8]
+    return int(ticks) / os.sysconf("SC_CLK_TCK")
+
+
 def measure(make_map: MapMaking, world: Any) -> Facts:
     """The job's facts, its wall time, and its peak memory above the start, summed over ranks."""
     reset_peak()
     resident = memory_bytes("VmRSS")
+    stolen = _stolen_seconds()
     world.barrier()
     start, cpu_start = time.perf_counter(), time.process_time()
     facts = make_map()
@@ -48,7 +56,13 @@ def measure(make_map: MapMaking, world: Any) -> Facts:
     extra_bytes = world.allreduce(memory_bytes("VmHWM") - resident)
     # Less CPU time than wall time shows that the cores were busy with something else.
     cpu_s = time.process_time() - cpu_start
-    return {**facts, "seconds": seconds, "cpu_s": cpu_s, "extra_bytes": extra_bytes}
+    return {
+        **facts,
+        "seconds": seconds,
+        "cpu_s": cpu_s,
+        "stolen_s": _stolen_seconds() - stolen,
+        "extra_bytes": extra_bytes,
+    }
 
 
 class _Alone:
