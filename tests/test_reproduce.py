@@ -174,6 +174,11 @@ def test_a_gain_mismatch_matters_only_without_a_hwp(folder):
     ratio = ratios(folder, "gain-mismatch")
     assert 1 < ratio["HWP, gain 0.1%"] < ratio["HWP, gain 1%"] < 1.02
     assert ratio["no HWP, gain 1%, ell < 100"] > 2
+    small, large = (
+        ratio[f"no HWP, gain {d}, instrumental weights, ell < 100"] for d in ("0.1%", "1%")
+    )
+    assert (large - 1) / (small - 1) == pytest.approx(100, rel=0.02)
+    assert large > 10 * ratio["no HWP, gain 1%, ell < 100"]
 
 
 def test_joint_weights_win_back_what_pair_differencing_loses(folder):

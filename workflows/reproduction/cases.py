@@ -5,7 +5,14 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 Estimator = Literal[
-    "ideal", "pd", "pd_calibrated", "dw_fitted", "dw_symmetric", "dw_instrumental", "joint"
+    "ideal",
+    "pd",
+    "pd_calibrated",
+    "pd_instrumental",
+    "dw_fitted",
+    "dw_symmetric",
+    "dw_instrumental",
+    "joint",
 ]
 
 

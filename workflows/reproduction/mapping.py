@@ -65,7 +65,9 @@ def _operators(case: Case, survey: Survey) -> list[toast.ops.Operator]:
         case "ideal" | "dw_instrumental":
             return [ops.DWMapMaker(noise_model=TRUE_MODEL, **common)]
         case "pd":
-            return [ops.PDMapMaker(noise_model=TRUE_MODEL if case.noise.white else None, **common)]
+            return [ops.PDMapMaker(**common)]
+        case "pd_instrumental":
+            return [ops.PDMapMaker(noise_model=TRUE_MODEL, **common)]
         case "pd_calibrated":
             return [ops.CalibratePairs(), ops.PDMapMaker(**common)]
         case "dw_fitted":

@@ -69,7 +69,7 @@ PAPER = Scale(
 # and watch one tile rise and set. The rates still hold the signal: 8 +- 1 Hz, or 0 to 1 Hz.
 _ONE_TILE = Survey(
     "schedule_1day.txt",
-    realizations=4,
+    realizations=8,
     scans=(0, 1, 8, 9),
     wafers="w25",
     thin=21,
@@ -96,7 +96,7 @@ _SPARSE = Survey(
 LAPTOP = Scale(
     "laptop",
     day=_ONE_TILE,
-    season=replace(_ONE_TILE, scans=(4, 5, 13, 14), realizations=8),
+    season=replace(_ONE_TILE, scans=(4, 5, 13, 14), realizations=16),
     coverage=_SPARSE,
     apodization_deg=6.0,
     bin_width=20,

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from toast_pairdiff.analysis import (
+    array_excess_variance,
     covariance_blocks,
     draw_map,
     excess_variance,
@@ -27,7 +28,9 @@ _BLOCK_CASES = {
         ("PD", Case("day", hwp, NOMINAL, "pd")),
     )
 }
-_WHITE_CASES = {z: Case("coverage", True, Noise(z, white=True), "pd") for z in SCATTERS}
+_WHITE_CASES = {
+    z: Case("coverage", True, Noise(z, white=True), "pd_instrumental") for z in SCATTERS
+}
 _HITS_CASE = _WHITE_CASES[SCATTERS[0]].anchor
 
 
@@ -62,6 +65,7 @@ def _draw_blocks(results: Results) -> Figure:
             if name in each:
                 style = {"color": f"C{index}", "ls": "--" if index % 2 else "-"}
                 ax.hist(each[name], edges, histtype="step", log=True, label=label, **style)
+        ax.locator_params(axis="x", nbins=5)
         ax.set(xlabel=f"{name} over the least II", ylabel="Pixels" if row == column else "")
     axes[2, 0].legend(*axes[1, 1].get_legend_handles_labels(), loc="center", frameon=False)
     return figure
@@ -100,7 +104,9 @@ def _white_numbers(results: Results) -> Iterator[Number]:
         pixels = np.concatenate(list(_excess_per_pixel(results, case).values()))
         yield Number(f"{label}, expectation", Estimate(expected_excess_variance(scatter)))
         yield Number(f"{label}, mean over pairs and scans", draws)
-        # Pixels share their pairs, so the error of their mean is that of the draws.
+        weighted = array_excess_variance(*results.map(case).pair_nets)
+        yield Number(f"{label}, weighted mean over pairs and scans", Estimate(weighted))
+        # Pixels share their pairs, so their mean is at least as uncertain as the draws'.
         yield Number(f"{label}, mean over pixels", Estimate(pixels.mean(), draws.error))
         yield Number(f"{label}, 99th percentile of pixels", Estimate(np.percentile(pixels, 99)))
 

@@ -7,9 +7,11 @@ from matplotlib.figure import Figure
 from ..cases import NOMINAL, PERTURBED, Case, both_ways
 from ..plotting import ratio_figure
 from ..results import ALL_SCALES, Results
-from ..study import Number, Study, power_ratio
+from ..study import Number, Study, percent, power_ratio
 
 LARGE_SCALES = (0, 100)
+# Not in the paper: the same leak under weights that know nothing of it.
+_UNADAPTED = [Case("day", False, NOMINAL, "pd_instrumental", error) for error in (0.001, 0.01)]
 
 
 def _cases(hwp: bool) -> dict[str, Case]:
@@ -25,6 +27,9 @@ def _numbers(results: Results) -> Iterator[Number]:
         for label, case in _cases(hwp).items():
             for band in (LARGE_SCALES, ALL_SCALES):
                 yield power_ratio(results, label, case, case.anchor, band)
+    for case in _UNADAPTED:
+        label = f"gain {percent(case.gain_error)}, instrumental weights"
+        yield power_ratio(results, label, case, band=LARGE_SCALES)
 
 
 def _draw(results: Results) -> Figure:
@@ -35,7 +40,7 @@ GAIN_MISMATCH = Study(
     "gain-mismatch",
     "figure 8",
     "Pair differencing under gain mismatch",
-    both_ways(_cases),
+    [*both_ways(_cases), *_UNADAPTED],
     _numbers,
     _draw,
 )

@@ -9,7 +9,7 @@ from toast_pairdiff.analysis import sigma_r, white_noise_k2
 
 from ..cases import SCATTERS, Case, Noise, both_ways
 from ..plotting import ELL_LABEL, panels
-from ..results import Results, jackknife
+from ..results import Estimate, Results, jackknife
 from ..study import Number, Study, hwp_label, percent, power_ratio
 
 _F_SKY = 0.15
@@ -44,6 +44,9 @@ def sigma_r_increase(results: Results, label: str, case: Case) -> Number:
 
 
 def _sigma_r_numbers(results: Results) -> Iterator[Number]:
+    ell = results.ell(next(iter(_cases(True).values())))
+    white = sigma_r(ell, white_noise_k2(_DEPTH_UK_ARCMIN), f_sky=_F_SKY)
+    yield Number("sigma(r) of white noise in these bins", Estimate(white))
     for hwp in (True, False):
         for label, case in _cases(hwp).items():
             forecast = _forecaster(results, case)
@@ -53,11 +56,20 @@ def _sigma_r_numbers(results: Results) -> Iterator[Number]:
             yield sigma_r_increase(results, label, case)
 
 
+def _added_percent(results: Results, case: Case, mode: str) -> np.ndarray:
+    """The residual's power over the ideal map's white floor, (realizations, bins)."""
+    added = results.power(case, mode, from_residual=True) - results.power(case.ideal, mode)
+    return 100 * added / results.white_floor(case.ideal, mode)
+
+
 def _increase_numbers(results: Results) -> Iterator[Number]:
     for hwp in (True, False):
         for label, case in _cases(hwp).items():
             for band in ((0, 100), (100, np.inf)):
                 yield power_ratio(results, label, case, band=band)
+            lowest = jackknife(float, _added_percent(results, case, "BB")[:, 0])
+            name = f"{hwp_label(hwp)}, {label}, added in the lowest bin [% of the white floor]"
+            yield Number(name, Estimate(np.nan), lowest)
 
 
 def _draw_increase(results: Results) -> Figure:
@@ -65,10 +77,7 @@ def _draw_increase(results: Results) -> Figure:
     for row, hwp in zip(axes, (True, False), strict=True):
         for ax, mode in zip(row, ("EE", "BB"), strict=True):
             for label, case in _cases(hwp).items():
-                added = results.power(case, mode, from_residual=True) - results.power(
-                    case.ideal, mode
-                )
-                share = 100 * added / results.white_floor(case.ideal, mode)
+                share = _added_percent(results, case, mode)
                 ell, mean, spread = results.ell(case), share.mean(axis=0), share.std(axis=0)
                 ax.errorbar(ell, mean, spread, fmt=".-", lw=1, label=label)
             ax.set_title(f"{mode}, {hwp_label(hwp)}", size=10)
