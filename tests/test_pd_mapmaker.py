@@ -39,7 +39,7 @@ def tiny(fknee=0.3, alpha=1.0, fmin=1e-5, minutes=(2, 2)):
     return data, simulate.pointing(data, nside=32)
 
 
-@pytest.mark.parametrize("alpha, fmin", [(1.0, 1e-5), (2.0, 1e-3), (3.0, 1e-2)])
+@pytest.mark.parametrize("alpha, fmin", [(1.0, 1e-5), (1.5, 1e-4), (2.0, 1e-3), (3.0, 1e-2)])
 def test_variance_is_within_a_percent_of_dense_gls(alpha, fmin):
     """For any unbiased estimate, the variance above GLS's is that of its difference from GLS."""
     data, operators = tiny(alpha=alpha, fmin=fmin)

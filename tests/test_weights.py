@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
+from dense import covariance
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -42,6 +44,26 @@ def test_filter_is_symmetric_positive_and_does_not_wrap(model, n, lagmax):
     assert np.linalg.eigvalsh(matrix)[0] > 0
     assert weights.fft_length >= n + weights.lagmax
     assert np.abs(np.triu(matrix, lagmax or n)).max() < 1e-7
+
+
+@pytest.mark.parametrize("lagmax", [75, 600, None])
+@pytest.mark.parametrize("alpha, fmin", [(1.0, 1e-5), (1.5, 1e-4), (2.0, 1e-3), (3.0, 1e-2)])
+def test_a_matched_offset_has_the_models_variance(alpha, fmin, lagmax):
+    rate, n = 5.0, 600
+
+    def psd(freq):
+        return (freq**alpha + 0.3**alpha) / (freq**alpha + fmin**alpha)
+
+    weights = stream_filter(psd, rate, n, lagmax, modulated=False, match_offset=True)
+    implied = scipy.linalg.toeplitz(np.fft.irfft(1 / weights.matrix(slice(None))[0, 0])[:n])
+    assert implied.mean() == pytest.approx(covariance(psd, rate, n).mean(), rel=0.01)
+
+
+@given(models, st.integers(1, 150), st.one_of(st.none(), st.integers(1, 400)))
+def test_a_matched_offset_keeps_the_filter_positive(model, n, lagmax):
+    plain, matched = (stream_filter(model, RATE, n, lagmax, False, flag) for flag in (False, True))
+    assert min(plain.spectra[0, 0], 1e-6) * 0.999 < matched.spectra[0, 0] <= 1
+    assert matched.matrix(slice(1, None)) == pytest.approx(plain.matrix(slice(1, None)), rel=1e-6)
 
 
 @given(models, models, st.floats(-0.95, 0.95), st.one_of(st.none(), st.integers(1, 100)))

@@ -7,6 +7,7 @@ whatever the spectrum and the cut, and the FFT, padded by `lagmax`, cannot wrap 
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.integrate
 import scipy.signal
 
 from .. import fft
@@ -18,6 +19,9 @@ _LONGEST_DEFAULT_S = 800.0
 _KNEE_PERIODS = 4
 # Short scans get a long filter and padding, which cost little, to keep their two ends apart.
 _SHORTEST_DEFAULT_SAMPLES, _MOST_SCAN_LENGTHS = 4096, 4
+# Frequencies, in cycles per scan, that make up the variance of a scan's mean.
+_MEAN_CYCLES = np.concatenate([np.geomspace(1e-9, 0.5, 400), np.linspace(0.5, 16, 311)[1:]])
+_LEAST_OFFSET_WEIGHT = 1e-6  # of the largest; the solver would not resolve the map's mean below it
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +85,8 @@ class WeightFilter:
 def default_lagmax(psds: list[PSD], rate_hz: float, n_samples: int, modulated: bool) -> int:
     """A few periods of the lowest knee, as a power of two; 1 for white noise.
 
-    A signal that no HWP modulates reaches down to the length of the scan. An eighth of that came
-    within 0.3% of the variance of dense GLS in trials where a thirtieth lost 2%.
+    A signal that no HWP modulates reaches down to the length of the scan, so its filter spans at
+    least an eighth of that: a thirtieth can cost 2% in variance.
     """
     freq = np.geomspace(rate_hz / (8 * n_samples), rate_hz / 2, 64)
     seconds = 0.0
@@ -98,11 +102,22 @@ def default_lagmax(psds: list[PSD], rate_hz: float, n_samples: int, modulated: b
 
 
 def stream_filter(
-    psd: PSD, rate_hz: float, n_samples: int, lagmax: int | None = None, modulated: bool = True
+    psd: PSD,
+    rate_hz: float,
+    n_samples: int,
+    lagmax: int | None = None,
+    modulated: bool = True,
+    match_offset: bool = False,
 ) -> WeightFilter:
-    """The weights of one stream."""
+    """The weights of one stream.
+
+    A filter of finite length misjudges the variance of the scan's mean. `match_offset` corrects
+    that in the weight at zero frequency, which is exact only if the padding is marginalized.
+    """
     lagmax = _length(lagmax, [psd], rate_hz, n_samples, modulated)
     weights = _inverse_spectrum(psd, rate_hz, lagmax, fft.fast_length(n_samples + lagmax))
+    if match_offset and lagmax > 1:
+        weights[0] = _offset_weight(weights, psd, rate_hz, n_samples)
     level = float(weights.max())
     return WeightFilter(level, (weights / level).astype(np.float32)[None], rate_hz, lagmax)
 
@@ -114,6 +129,7 @@ def partner_filter(
     n_samples: int,
     lagmax: int | None = None,
     modulated: bool = True,
+    match_offset: bool = False,
 ) -> WeightFilter:
     """One filter per detector, written for their half sum and half difference.
 
@@ -122,11 +138,19 @@ def partner_filter(
     lagmax = _length(lagmax, [psd_a, psd_b], rate_hz, n_samples, modulated)
     length = fft.fast_length(n_samples + lagmax)
     a, b = (_inverse_spectrum(psd, rate_hz, lagmax, length) for psd in (psd_a, psd_b))
+    if match_offset and lagmax > 1:
+        a[0] = _offset_weight(a, psd_a, rate_hz, n_samples)
+        b[0] = _offset_weight(b, psd_b, rate_hz, n_samples)
     return _pair_filter(4 * a * (b / (a + b)), a + b, (b - a) / (a + b), rate_hz, lagmax)
 
 
 def joint_filter(
-    psd: PairPSD, rate_hz: float, n_samples: int, lagmax: int | None = None, modulated: bool = True
+    psd: PairPSD,
+    rate_hz: float,
+    n_samples: int,
+    lagmax: int | None = None,
+    modulated: bool = True,
+    match_offset: bool = False,
 ) -> WeightFilter:
     """The inverse of a pair's spectral matrix."""
 
@@ -145,6 +169,9 @@ def joint_filter(
     own, rest = (
         _inverse_spectrum(part, rate_hz, whitening_lags, length) for part in (psd.sum, unexplained)
     )
+    if match_offset and whitening_lags > 1:
+        own[0] = _offset_weight(own, psd.sum, rate_hz, n_samples)
+        rest[0] = _offset_weight(rest, unexplained, rate_hz, n_samples)
     lags = np.fft.irfft(slope(_design_frequencies(rate_hz, lagmax)))[: slope_lags + 1]
     lags *= scipy.signal.windows.parzen(2 * slope_lags + 1)[slope_lags:]
     smooth_slope = 2 * _modes(lags, length).real - lags[0]
@@ -200,6 +227,22 @@ def _inverse_spectrum(psd: PSD, rate_hz: float, lagmax: int, length: int) -> np.
     design.backward()
     # The floor keeps an accidental zero of the cut filter from making the weights singular.
     return _power(_modes(design.samples[:lagmax] / n, length), 1e-6 * weights.min())
+
+
+def _offset_weight(weights: np.ndarray, psd: PSD, rate_hz: float, n_samples: int) -> float:
+    """The weight at zero frequency that gives a scan's mean the variance that `psd` gives it."""
+
+    def share_in_mean(cycles_per_sample: np.ndarray) -> np.ndarray:
+        return (np.sinc(n_samples * cycles_per_sample) / np.sinc(cycles_per_sample)) ** 2
+
+    length = 2 * (weights.size - 1)
+    cycles = _MEAN_CYCLES[n_samples / 2 >= _MEAN_CYCLES] / n_samples
+    integrand = rate_hz * psd(cycles * rate_hz) * share_in_mean(cycles)
+    variance = 2 * scipy.integrate.trapezoid(integrand, cycles)
+    modes = np.arange(1, np.ceil(cycles[-1] * length), dtype=int)
+    missing = length * variance - 2 * np.sum(share_in_mean(modes / length) / weights[modes])
+    least = min(weights[0], _LEAST_OFFSET_WEIGHT * weights.max())
+    return 1 / float(np.clip(missing, 1 / weights.max(), 1 / least))
 
 
 @kernel

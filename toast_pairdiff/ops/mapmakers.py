@@ -105,8 +105,10 @@ class JointMapMaker(IQUMapMaker):
         return joint_filter(psd, *_filter_size(self, scan))
 
 
-def _filter_size(op: MapMaker, scan: Scan) -> tuple[float, int, int | None, bool]:
-    return scan.rate_hz, scan.good.size, op.lagmax, scan.hwp_hz > 0
+def _filter_size(op: MapMaker, scan: Scan) -> tuple[float, int, int | None, bool, bool]:
+    modulated = scan.hwp_hz > 0
+    match_offset = op.gaps == "marginalize" and not modulated
+    return scan.rate_hz, scan.good.size, op.lagmax, modulated, match_offset
 
 
 def _one_stream_weights(op: MapMaker, streams: UnitStreams) -> WeightFilter:
