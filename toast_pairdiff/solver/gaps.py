@@ -35,6 +35,9 @@ class GapPreconditioner:
         fitted = scipy.optimize.nnls(design / norms, np.ones(cycles.size), maxiter=1000)[0] / norms
         self._white = max(fitted[0], 0.1 / weights.max())
         self._factors = fitted[1:].reshape(-1, n_poles)
+        if np.count_nonzero(self._factors.any(axis=0)) <= 4:  # The fit leaves many poles out.
+            used = np.argsort(~self._factors.any(axis=0), kind="stable")[:4]
+            self._poles, self._factors = self._poles[used], self._factors[:, used].copy()
         self._by_length = np.argsort(self._lengths) if steep else None
 
     def apply(self, residual: np.ndarray, out: np.ndarray) -> None:
@@ -51,11 +54,15 @@ def _second_difference(cycles: np.ndarray) -> np.ndarray:
 
 @inline
 def _pivots(poles: np.ndarray, length: int) -> np.ndarray:
-    """Row i holds the inverse pivots of the i-th elimination step, the same for any length."""
-    pivots = np.zeros((length + 1, poles.size))
-    for i in range(length):
-        for k in range(poles.size):
-            pivots[i + 1, k] = 1 / (2 + poles[k] - pivots[i, k])
+    """For each four poles, the inverse pivots of each elimination step, the same for any length."""
+    pivots = np.empty((poles.size // 4, length + 1, 4))
+    for group in range(len(pivots)):
+        rows = pivots[group]
+        pa, pb, pc, pd = 2 + poles[4 * group : 4 * group + 4]
+        a = b = c = d = 0.0
+        for i in range(length + 1):
+            rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3] = a, b, c, d
+            a, b, c, d = 1 / (pa - a), 1 / (pb - b), 1 / (pc - c), 1 / (pd - d)
     return pivots
 
 
@@ -70,7 +77,7 @@ def _apply_mild(
     out: np.ndarray,
 ) -> None:
     """The four poles are written out to stay in registers. The margins cost only two pivots."""
-    pivots, work = _pivots(poles, lengths.max() + window), np.empty((lengths.max(), _MILD_POLES))
+    pivots, work = _pivots(poles, lengths.max() + window)[0], np.empty((lengths.max(), 4))
     fa, fb, fc, fd = factors[0, 0], factors[0, 1], factors[0, 2], factors[0, 3]
     done = 0
     for length in lengths:
@@ -94,28 +101,38 @@ def _apply_mild(
 
 @kernel
 def _red_covariance(
-    pivots: np.ndarray, factors: np.ndarray, values: np.ndarray, work: np.ndarray, state: np.ndarray
+    pivots: np.ndarray, factors: np.ndarray, values: np.ndarray, work: np.ndarray, out: np.ndarray
 ) -> None:
-    """Multiply `values`, in place, by the red covariance pinned just beyond their ends."""
-    n, rows = values.size, pivots[1:]
-    work[:n] = 0.0
-    for order in (1, 0):
-        state[:] = 0.0
+    """Multiply `values` by the red covariance pinned just beyond their ends, four poles a time."""
+    n = values.size
+    out[:n] = 0.0
+    for group in range(len(pivots)):
+        rows = pivots[group, 1:]
+        fa, fb, fc, fd = factors[1, 4 * group : 4 * group + 4]
+        a = b = c = d = 0.0
         for i in range(n):
-            for k in range(_STEEP_POLES):
-                state[k] = (state[k] + work[i, k] + factors[order, k] * values[i]) * rows[i, k]
-                work[i, k] = state[k]
-        state[:] = 0.0
+            a, b = (a + values[i]) * rows[i, 0], (b + values[i]) * rows[i, 1]
+            c, d = (c + values[i]) * rows[i, 2], (d + values[i]) * rows[i, 3]
+            work[i, 0], work[i, 1], work[i, 2], work[i, 3] = a, b, c, d
+        ga, gb, gc, gd = factors[0, 4 * group : 4 * group + 4]
+        a = b = c = d = 0.0
         for step in range(n):
             i = np.uint64(n - 1 - step)  # type: ignore[assignment]
-            for k in range(_STEEP_POLES):
-                state[k] = work[i, k] + state[k] * rows[i, k]
-                work[i, k] = state[k]
-    for i in range(n):
-        summed = 0.0
-        for k in range(_STEEP_POLES):
-            summed += work[i, k]
-        values[i] = summed
+            a, b = work[i, 0] + a * rows[i, 0], work[i, 1] + b * rows[i, 1]
+            c, d = work[i, 2] + c * rows[i, 2], work[i, 3] + d * rows[i, 3]
+            work[i, 0], work[i, 1] = fa * a + ga * values[i], fb * b + gb * values[i]
+            work[i, 2], work[i, 3] = fc * c + gc * values[i], fd * d + gd * values[i]
+        a = b = c = d = 0.0
+        for i in range(n):
+            a, b = (a + work[i, 0]) * rows[i, 0], (b + work[i, 1]) * rows[i, 1]
+            c, d = (c + work[i, 2]) * rows[i, 2], (d + work[i, 3]) * rows[i, 3]
+            work[i, 0], work[i, 1], work[i, 2], work[i, 3] = a, b, c, d
+        a = b = c = d = 0.0
+        for step in range(n):
+            i = np.uint64(n - 1 - step)  # type: ignore[assignment]
+            a, b = work[i, 0] + a * rows[i, 0], work[i, 1] + b * rows[i, 1]
+            c, d = work[i, 2] + c * rows[i, 2], work[i, 3] + d * rows[i, 3]
+            out[i] += a + b + c + d
 
 
 @kernel
@@ -131,8 +148,8 @@ def _apply_steep(
 ) -> None:
     """The red noise is pinned two windows away, and its mean over the nearer one is observed."""
     longest = lengths.max() + 4 * window
-    pivots, work = _pivots(poles, longest), np.empty((longest, _STEEP_POLES))
-    red, pull, state = np.empty(longest), np.empty(longest), np.empty(_STEEP_POLES)
+    pivots, work = _pivots(poles, longest), np.empty((longest, 4))
+    red, pull, given = np.empty(longest), np.empty(longest), np.empty(longest)
     ends = np.cumsum(lengths)
     known_length, own, cross = -1, 0.0, 0.0
     for gap in by_length:
@@ -140,17 +157,17 @@ def _apply_steep(
         width = min(window, length)
         n = length + 4 * width
         if length != known_length:  # The covariance with the left window; the right mirrors it.
-            pull[:n] = 0.0
-            pull[width : 2 * width] = 1 / width
-            _red_covariance(pivots, factors, pull[:n], work, state)
+            given[:n] = 0.0
+            given[width : 2 * width] = 1 / width
+            _red_covariance(pivots, factors, given[:n], work, pull)
             own = pull[width : 2 * width].mean() + white / width
             cross, known_length = pull[n - 2 * width : n - width].mean(), length
         source, target = residual[ends[gap] - length : ends[gap]], out[ends[gap] - length :]
-        red[:n] = 0.0
-        inside, left_pull = red[2 * width :], pull[2 * width :]
+        given[:n] = 0.0
+        padded, inside, left_pull = given[2 * width :], red[2 * width :], pull[2 * width :]
         for i in range(length):
-            inside[i] = source[i]
-        _red_covariance(pivots, factors, red[:n], work, state)
+            padded[i] = source[i]
+        _red_covariance(pivots, factors, given[:n], work, red)
         left, right = red[width : 2 * width].mean(), red[n - 2 * width : n - width].mean()
         even, odd = (left + right) / (2 * (own + cross)), (left - right) / (2 * (own - cross))
         for i in range(length):
