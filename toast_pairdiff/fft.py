@@ -29,11 +29,6 @@ def scratch(name: str, length: int, dtype: DTypeLike) -> np.ndarray:
     return buffers[name][:n_bytes].view(dtype)
 
 
-def release() -> None:
-    """Free this thread's work arrays and plans."""
-    _local.__dict__.clear()
-
-
 class RealFFT:
     """`forward` turns `samples` into `modes`, `backward` the reverse. Neither normalizes."""
 

@@ -1,6 +1,7 @@
 """The three estimators. They hand one solver different streams and weights."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from toast.traits import Bool, trait_docs
@@ -121,12 +122,17 @@ def _one_stream_weights(op: MapMaker, streams: UnitStreams) -> WeightFilter:
     return stream_filter(psd, *_filter_size(op, scan))
 
 
+def _significant_common_mode(*arguments: Any) -> CommonMode:
+    common = measure_common_mode(*arguments)
+    if abs(common.delta) >= _GAIN_SIGNIFICANCE * common.delta_error:
+        return common
+    # Measured afresh, the difference gets just the fit that PDMapMaker would give it.
+    return CommonMode(0.0, common.delta_error, welch(*arguments))
+
+
 def _fit_pair(streams: UnitStreams) -> PairPSD:
-    common = streams.measure(measure_common_mode, streams.series)
-    if abs(common.delta) < _GAIN_SIGNIFICANCE * common.delta_error:
-        # Measured afresh, the difference gets just the fit that PDMapMaker would give it.
-        common = CommonMode(0.0, common.delta_error, streams.measure(welch, streams.series))
-    else:
+    common = streams.measure(_significant_common_mode, streams.series)
+    if common.delta:
         leak = common.delta / 2
         streams.remix(np.array([[1, -leak], [-leak, 1]]) / (1 - leak**2))
     psd, fits = fit_pair_psd(common.spectrum)
