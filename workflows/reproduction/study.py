@@ -96,9 +96,9 @@ def write_study(study: Study, results: Results, folder: Path) -> Table:
 
 def format_table(table: Table) -> str:
     width = max(len(quantity) for quantity in table["quantity"])
-    lines = [f"  {'':{width}}  {'direct':22}from the residual"]
+    lines = [f"  {'':{width}}  {'direct':22}  from the residual"]
     for quantity, value, error, residual, residual_error in table.iterrows():
-        cells = f"{_with_error(value, error):22}{_with_error(residual, residual_error)}"
+        cells = f"{_with_error(value, error):22}  {_with_error(residual, residual_error)}"
         lines.append(f"  {quantity:{width}}  {cells}".rstrip())
     return "\n".join(lines if np.isfinite(table["from_residual"]).any() else lines[1:])
 
