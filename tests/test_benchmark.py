@@ -48,6 +48,7 @@ def test_a_job_is_run_scored_and_tabulated(tmp_path):
     [
         (["run", "peer"], "'peer' is neither a part"),
         (["run", "peers"], "need --furax-venv"),
+        (["run", "peers", "--furax-venv", sys.prefix], "holds no furax"),
         (["prepare", "--nside", 100], "power of 2"),
         (["tables"], "no results"),
     ],

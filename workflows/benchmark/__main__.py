@@ -7,6 +7,7 @@ python -m workflows.benchmark tables                    print the results as Mar
 """
 
 import argparse
+import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -16,6 +17,7 @@ from .launch import CHECKOUT
 from .settings import Size, folder_size
 
 _PART_NAMES = [*PARTS, "day"]
+_FURAX_RELEASE = "0.17"
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -65,6 +67,14 @@ def _furax_python(venv: Path | None, jobs: list[Job]) -> Path | None:
     python = venv.absolute() / "bin" / "python"
     if not python.exists():
         raise ValueError(f"--furax-venv: there is no {python}")
+    # Under Python 3.11, pip silently settles for a release with another interface.
+    release = "from importlib.metadata import version; print(version('furax'))"
+    found = subprocess.run([python, "-c", release], capture_output=True, text=True).stdout.strip()
+    if not found.startswith(f"{_FURAX_RELEASE}."):
+        raise ValueError(
+            f"--furax-venv: {venv} holds {f'furax {found}' if found else 'no furax'}; "
+            f"the benchmark needs furax {_FURAX_RELEASE}, under Python 3.12 or later"
+        )
     return python
 
 
